@@ -32,7 +32,7 @@ def evaluate(
     """The named arrays by plain JAX, which can differentiate them."""
     terms = _terms(model, names, exact=False)
     if first_stage_only:
-        terms = [Term(term.function, term.stages[:1]) for term in terms if term.stages[0] == 0]
+        terms = [term._replace(stages=term.stages[:1]) for term in terms if term.stages[0] == 0]
     return add_up(terms, _shapes(model, names, exact=False), theta, point)
 
 
@@ -61,7 +61,9 @@ def evaluate_fast(
     origin = jax.tree.map(lambda array: jnp.zeros(array.shape), point)
     for name, shape in fixed.items():
         stages = 2 if name == "hessian" else 1
-        terms = [Term(term.function, term.stages[:stages]) for term in _terms(model, [name], exact)]
+        terms = [
+            term._replace(stages=term.stages[:stages]) for term in _terms(model, [name], exact)
+        ]
         arrays |= add_up(terms, {name: shape}, theta, origin)
     if varying:
         terms = _terms(model, varying, exact)
@@ -118,7 +120,7 @@ def _terms(model: Model, names: Collection[str], exact: bool) -> list[Term]:
     names = frozenset(names)
     intervals, end = np.arange(model.horizon), np.array([model.horizon])
     terms = [
-        Term(partial(_cost_parts, names, cost, vectors), stages)
+        Term(partial(_cost_parts, names, cost, vectors), stages, cost.name)
         for cost, vectors, stages in (
             (model.cost, 1, intervals),
             (model.coupling_cost, 2, intervals),
@@ -128,11 +130,15 @@ def _terms(model: Model, names: Collection[str], exact: bool) -> list[Term]:
     ]
     shared = {"forces", "hessian", "cross"} if exact else {"forces"}
     if names & {"defects", "dynamics", "next_dynamics", *shared}:
-        terms.append(Term(partial(_dynamics_parts, names, model, exact), intervals))
+        terms.append(
+            Term(partial(_dynamics_parts, names, model, exact), intervals, model.dynamics.name)
+        )
     first = 0
     for rows in model.blocks:
         if names & {"values", "general", *shared}:
-            terms.append(Term(partial(_row_parts, names, model, exact, rows, first), rows.stages))
+            terms.append(
+                Term(partial(_row_parts, names, model, exact, rows, first), rows.stages, rows.name)
+            )
         first += len(rows.columns)
     return terms
 

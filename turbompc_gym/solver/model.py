@@ -38,6 +38,7 @@ class Limits(NamedTuple):
 class Rows:
     """The rows of one constraint: a function of z, or for simple bounds, entries of z."""
 
+    name: str
     function: Traced | None
     variables: np.ndarray
     limits: Traced  # stacks lower, upper and softness
@@ -56,7 +57,7 @@ class Model:
 
         def cost(name: str, vectors: int) -> Traced | None:
             function = getattr(problem, name)
-            return function and self._trace(tracing, _scalar(name, function), vectors)
+            return function and self._trace(tracing, name, _scalar(name, function), vectors)
 
         self.cost = cost("cost", 1)
         self.coupling_cost = cost("coupling_cost", 2)
@@ -65,6 +66,7 @@ class Model:
         dynamics: Any = problem.dynamics.step or problem.dynamics.residual
         self.dynamics = self._trace(
             tracing,
+            "the dynamics",
             lambda *arguments: scaled(dynamics(*arguments), 1 / self.scale[: self.states]),
             1 + self.implicit,
         )
@@ -111,13 +113,15 @@ class Model:
     def from_columns(self, per_column: jax.Array) -> jax.Array:
         return per_column[:, as_slice(self.columns)]
 
-    def _trace(self, tracing: Tracing, function: Callable[..., jax.Array], vectors: int) -> Traced:
+    def _trace(
+        self, tracing: Tracing, name: str, function: Callable[..., jax.Array], vectors: int
+    ) -> Traced:
         def of_scaled(*arguments: Any) -> jax.Array:
             stages = [scaled(z, self.scale) for z in arguments[:vectors]]
             halves = [half for z in stages for half in (z[: self.states], z[self.states :])]
             return function(*halves, *arguments[vectors:])
 
-        return tracing.trace(of_scaled, *[self.variables] * vectors)
+        return tracing.trace(name, of_scaled, *[self.variables] * vectors)
 
     def _trace_rows(self, tracing: Tracing, index: int, constraint: Constraint) -> Rows:
         name = f"constraints[{index}]" + (f" ({constraint.name})" if constraint.name else "")
@@ -131,7 +135,7 @@ class Model:
             variables = variables[kept]
             scale = self.scale[variables]
         else:
-            function = self._trace(tracing, _vector(name, constraint.fn), 1)
+            function = self._trace(tracing, name, _vector(name, constraint.fn), 1)
             size = function.size
             kept, variables, scale = np.arange(size), np.zeros(0, int), np.ones(size)
 
@@ -150,7 +154,8 @@ class Model:
         columns = len(self.column_names) + kept
         self.column_names += [f"{name} row {row}" for row in range(size)]
         stages = constraint.stage_indices(self.horizon)
-        return Rows(function, variables, tracing.trace(limits), stages, columns, scale)
+        traced_limits = tracing.trace(f"the bounds of {name}", limits)
+        return Rows(name, function, variables, traced_limits, stages, columns, scale)
 
 
 def as_slice(indices: np.ndarray) -> slice | np.ndarray:

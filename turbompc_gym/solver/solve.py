@@ -1,6 +1,5 @@
 """`solve`: checks the arguments, solves, and attaches the derivatives."""
 
-from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,14 +16,14 @@ from .meshes import on_any_mesh
 from .model import Model, Point, scaled
 from .optimality import slack_penalty, violation
 from .options import Options
+from .prepared import prepare
 from .problem import Problem
 from .solution import Blame, Guess, Solution, Status
 from .sqp import solve_nonlinear
 from .starts import first_point, origin
-from .tracing import Params, Theta, Tracing
+from .tracing import Theta
 
 _DEFAULTS = Options()
-_KEPT_TRACES = 16  # for each problem: one for each structure of params that it is solved with
 
 
 @on_any_mesh
@@ -52,10 +51,10 @@ def solve(
     options = _DEFAULTS if options is None else options
     if not isinstance(options, Options):
         raise TypeError(f"options must be a tg.Options, not {options!r}")
-    compiled, theta = _compile(problem, params)
+    prepared, theta = prepare(problem, params, _solve)
     x0 = _vector("x0", x0, "state_dim", problem.state_dim)
     u0 = None if u0 is None else _vector("u0", u0, "control_dim", problem.control_dim)
-    return compiled.solve(options, theta, x0, u0, _checked_guess(compiled.model, guess))
+    return prepared.solve(options, theta, x0, u0, _checked_guess(prepared.model, guess))
 
 
 @on_any_mesh
@@ -70,8 +69,8 @@ def blank_solution(
 
     As a guess it is a cold start, or the given `Guess`. Its status is `MAX_ITERATIONS`.
     """
-    compiled, theta = _compile(problem, params)
-    model, options = compiled.model, options or _DEFAULTS
+    prepared, theta = prepare(problem, params, _solve)
+    model, options = prepared.model, options or _DEFAULTS
     x0 = _vector("x0", x0, "state_dim", problem.state_dim)
     theta, x0, start = jax.lax.stop_gradient((theta, x0, _checked_guess(model, guess)))
     instance = Instance(model, options, theta, x0 / model.scale[: model.states])
@@ -80,37 +79,6 @@ def blank_solution(
     status = count + int(Status.MAX_ITERATIONS)
     outcome = Outcome(status, count, count, zero + jnp.inf, zero + jnp.inf, blank_trace(options))
     return _as_solution(model, Answer(point, point.multipliers, zero), outcome, no_blame(model))
-
-
-class _Compiled(NamedTuple):
-    model: Model
-    closed_over: tuple[Any, ...]
-    solve: Callable[..., Solution]
-
-
-def _compile(problem: Problem, params: Any) -> tuple[_Compiled, Theta]:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a tg.Problem, not {problem!r}")
-    if not jax.config.read("jax_enable_x64"):
-        raise RuntimeError(
-            "the solver needs float64, but JAX's jax_enable_x64 has been turned off since "
-            "turbompc_gym was imported; turn it on again"
-        )
-    leaves = Params(params)
-    # The cache lives on the problem, so that compiled code is freed with it.
-    cache: dict[Hashable, _Compiled] = vars(problem).setdefault("_compiled", {})
-    key = leaves.signature(), jax.sharding.get_abstract_mesh()  # a trace remembers its mesh
-    compiled = cache.get(key)
-    if compiled is None:
-        tracing = Tracing(leaves)
-        model = Model(problem, tracing)
-        jitted = jax.jit(partial(_solve, model), static_argnums=0)
-        compiled = _Compiled(model, tuple(tracing.closed_over), jitted)
-        if not any(isinstance(value, jax.core.Tracer) for value in compiled.closed_over):
-            if len(cache) >= _KEPT_TRACES:
-                cache.clear()
-            cache[key] = compiled
-    return compiled, (*leaves.numbers, *compiled.closed_over)
 
 
 def _array(name: str, value: Any) -> Any:

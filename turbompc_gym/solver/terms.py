@@ -35,6 +35,7 @@ Shapes = Mapping[str, tuple[int, ...]]
 class Term(NamedTuple):
     function: Callable[[Theta, Window, jax.Array], Parts]
     stages: np.ndarray
+    name: str = "a function"  # of the user's function in it, for messages
 
 
 def add_up(

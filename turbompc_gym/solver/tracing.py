@@ -45,6 +45,7 @@ class Params:
 class Traced:
     """A pure function of `(theta, *vectors, t)` with one array as its result."""
 
+    name: str  # what messages call it
     jaxpr: core.Jaxpr
     constants: tuple[int | np.ndarray, ...]  # each is a value, or its place in theta
     leaves: int
@@ -71,7 +72,7 @@ class Tracing:
         self._params = params
         self.closed_over: list[Any] = []
 
-    def trace(self, function: Callable[..., jax.Array], *sizes: int) -> Traced:
+    def trace(self, name: str, function: Callable[..., jax.Array], *sizes: int) -> Traced:
         """Traces `function(*vectors, p, t)` for vectors of these sizes."""
 
         def flat(numbers: Theta, vectors: list[jax.Array], t: jax.Array) -> jax.Array:
@@ -80,7 +81,7 @@ class Tracing:
         numbers = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self._params.numbers)
         vectors = [jax.ShapeDtypeStruct((size,), np.float64) for size in sizes]
         closed = jax.make_jaxpr(flat)(numbers, vectors, jax.ShapeDtypeStruct((), np.int64))
-        return Traced(closed.jaxpr, tuple(map(self._place, closed.consts)), len(numbers))
+        return Traced(name, closed.jaxpr, tuple(map(self._place, closed.consts)), len(numbers))
 
     def _place(self, constant: Any) -> int | np.ndarray:
         if not isinstance(constant, jax.core.Tracer) and _is_small_and_plain(constant):
