@@ -27,7 +27,8 @@ def text(header, rows, separator=","):
 
 def race_line(points):
     closed = np.vstack([points, points[:1]])
-    return np.column_stack([np.arange(len(closed)), closed, np.ones((len(closed), 4))])
+    distance = np.append(0, np.cumsum(np.linalg.norm(np.diff(closed, axis=0), axis=1)))
+    return np.column_stack([distance, closed, np.ones((len(closed), 4))])
 
 
 TUMFTM = text("# x_m,y_m,w_tr_right_m,w_tr_left_m\n", ELLIPSE)
@@ -155,3 +156,43 @@ def test_unknown_columns_are_not_guessed(contents, message, tmp_path):
     path.write_text(contents)
     with pytest.raises(ValueError, match=message):
         read_track(path)
+
+
+HEADING = np.unwrap(np.arctan2(70 * np.cos(ANGLES), -120 * np.sin(ANGLES)))
+SPEED = 14 + 6 * np.sin(2 * ANGLES)
+
+
+@pytest.mark.parametrize(
+    ("others", "message"),
+    [
+        ([HEADING % (2 * np.pi), 3 * SPEED], "column 3 looks like a heading"),
+        ([HEADING, 0 * SPEED + 5], "column 3 looks like a heading"),
+        ([SPEED, (90 - np.degrees(HEADING)) % 360], "column 4 looks like a heading"),
+        ([0 * SPEED, SPEED], "widths of 0 to 20 m, which is unlike a road"),
+        ([SPEED, np.arange(120) / 6], "unlike a road"),
+        ([SPEED + 400, SPEED + 20], "unlike a road"),
+        ([SPEED] * 5, "column 1 is not the distance"),
+    ],
+    ids=["yaw, speed", "unwrapped", "compass", "z, speed", "speed, time", "altitude", "seven"],
+)
+def test_unnamed_columns_that_are_probably_something_else_get_a_warning(others, message, tmp_path):
+    path = tmp_path / "log.csv"
+    path.write_text(text("", np.column_stack([ELLIPSE[:, :2], *others])))
+    with pytest.warns(UserWarning, match=rf"log\.csv has no header.*{message}.*Name the") as caught:
+        read_track(path)
+    assert len(caught) == 1
+
+
+def test_a_negative_heading_is_not_just_called_a_negative_width(tmp_path):
+    path = tmp_path / "log.csv"
+    path.write_text(text("", np.column_stack([ELLIPSE[:, :2], HEADING - np.pi, SPEED])))
+    with pytest.raises(ValueError, match="With no header, columns 3 and 4 are read as widths"):
+        read_track(path)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [ELLIPSE, ELLIPSE / 10, ELLIPSE[:, :2], race_line(ELLIPSE[:, :2])])
+def test_a_known_layout_needs_no_header(rows, tmp_path):
+    path = tmp_path / "track.csv"
+    path.write_text(text("", rows))
+    assert read_track(path)[0, 0] in (120, 12)
