@@ -27,6 +27,19 @@ def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     return {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
 
 
+def defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    return {name: parameter.default for name, parameter in keywords(function).items()}
+
+
+def as_lists(value: Any) -> Any:
+    """An argument with its arrays and tuples as lists, so that `==` compares it as a whole."""
+    if isinstance(value, Mapping):
+        return {key: as_lists(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_lists(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def build(factory: Callable[..., T], arguments: Mapping[str, Any]) -> T:
     """Call `factory`, refusing arguments that it does not name."""
     known = keywords(factory)

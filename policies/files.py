@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from turbompc_gym.envs.arguments import as_lists, defaults
 from turbompc_gym.envs.registry import TASKS, Registration, find_task, make_task
 from turbompc_gym.envs.task import Task
 from turbompc_gym.policies.archive import FilePath, read_archive, restore, stamp, write_archive
@@ -35,6 +36,29 @@ class StoredPolicy:
 
     def task(self, **changes: Any) -> Task:
         return make_task(self.registration().id, **self.task_arguments | changes)
+
+    def is_for(self, task: Task) -> bool:
+        """Whether `task` is of the stored task's class. Nothing is known of an unregistered one."""
+        return all(isinstance(task, e.task_class) for e in TASKS.values() if e.id == self.task_id)
+
+    def differences(self, task: Task, changes: Mapping[str, Any]) -> tuple[str, str]:
+        """How the stored arguments and those of `task` and `changes` differ, in words for each."""
+        if not self.is_for(task):
+            return f"the task {self.task_id}", type(task).__name__
+        of_task, of_mpc = defaults(type(task)), defaults(task.mpc)
+        pairs = [
+            (name, before.get(name), now[name])
+            for before, now in (
+                (of_task | self.task_arguments, of_task | task.arguments),
+                (of_mpc | self.policy_arguments, changes),
+            )
+            for name in now
+            if as_lists(before.get(name)) != as_lists(now[name])
+        ]
+        return (
+            " and ".join(f"{name} {as_lists(value)!r:.60}" for name, value, _ in pairs),
+            " and ".join(f"{name} {as_lists(value)!r:.60}" for name, _, value in pairs),
+        )
 
     def parameters(self, like: Parameters) -> Parameters:
         parameters = restore(self.path, self.arrays, like)

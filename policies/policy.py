@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,9 +17,10 @@ from turbompc_gym.envs.lanes import select, strongly_typed
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weights
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.task import Task
+from turbompc_gym.envs.wrapping import warn_of_wrappers
 from turbompc_gym.policies.cache import enable_compilation_cache
 from turbompc_gym.policies.costs import COSTS, DiagonalCost, Parameters
-from turbompc_gym.policies.files import read_policy, write_policy
+from turbompc_gym.policies.files import StoredPolicy, read_policy, write_policy
 from turbompc_gym.policies.weights import chosen_weights, decode, search_bounds, split, total_size
 from turbompc_gym.solver import Options, Solution, Status, blank_solution, solve
 from turbompc_gym.solver.meshes import on_any_mesh
@@ -67,7 +69,7 @@ class MpcPolicy:
         try:
             self.options = dataclasses.replace(self.mpc.options, **changes)
         except TypeError as error:  # to a command line or a file, a wrong type is a wrong value
-            raise ValueError(f"the solver option {error}") from None
+            raise ValueError(f"the solver option {error}") from error
         self.arguments = {"weights": weights, "cost": cost, "options": changes, **mpc_arguments}
         self.cost = COSTS[cost](self.mpc, chosen_weights(self.mpc, weights))
         self._cost_shapes = {
@@ -278,6 +280,7 @@ def make_policy(env: Any, **arguments: Any) -> MpcPolicy:
         seed: Seeds a neural cost's first layer.
         **others: Arguments of the task's `mpc`, such as `horizon`.
     """
+    warn_of_wrappers(env)
     return MpcPolicy(make_task(env), **arguments)
 
 
@@ -287,7 +290,26 @@ def load_policy(path: str | os.PathLike[str], env: Any = None) -> MpcPolicy:
     With `env`, the parameters drive that environment's task in place of the file's own.
     """
     stored = read_policy(path)
-    task = stored.task() if env is None else make_task(env)
-    policy = MpcPolicy(task, **stored.policy_arguments)
-    policy.parameters = stored.parameters(like=policy.parameters)
+    warn_of_wrappers(env)
+    return restore_policy(stored, stored.task() if env is None else make_task(env))
+
+
+def restore_policy(stored: StoredPolicy, task: Task, **changes: Any) -> MpcPolicy:
+    """The stored parameters on `task`, with changes to the stored policy's arguments."""
+    try:
+        policy = MpcPolicy(task, **stored.policy_arguments | changes)
+        policy.parameters = stored.parameters(like=policy.parameters)
+    except ValueError as error:
+        before, now = stored.differences(task, changes)
+        if not before:
+            raise
+        reason = str(error).removeprefix(f"{stored.path} does not fit this task: ")
+        raise ValueError(
+            f"{stored.path} was saved with {before}, and does not fit {now} ({reason})"
+        ) from error
+    if not stored.is_for(task):
+        warnings.warn(
+            f"{stored.path} was saved for {stored.task_id}, and now drives {type(task).__name__}",
+            stacklevel=3,
+        )
     return policy

@@ -10,6 +10,7 @@ import numpy as np
 
 from turbompc_gym.envs.arguments import float_array, whole_number
 from turbompc_gym.envs.registry import find_task, make_task
+from turbompc_gym.envs.wrapping import warn_of_wrappers
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.train.demonstrations import Demonstrations
 
@@ -29,6 +30,7 @@ def record_demonstrations(
     steps = whole_number("steps", steps)
     if env is None and not isinstance(policy, MpcPolicy):
         raise ValueError("only an MPC policy knows its task: pass the environment to record in")
+    warn_of_wrappers(env)
     env = _single_environment(policy.task if env is None else env)
     predict, space = _predictor(policy), env.action_space
     rows: list[tuple[np.ndarray, ...]] = []

@@ -93,3 +93,14 @@ def test_attributes_frames_and_mistakes():
 def test_ppo_over_the_mpc_beats_the_default_mpc(run_example):
     default, learnt = run_example("sb3_ppo.py", "--steps", 50_000, label="mean return")
     assert learnt > default + 0.03
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_policy_warns_of_their_wrappers_that_change_observations():
+    from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNormalize
+
+    env = VecMonitor(as_vec_env(TaskVectorEnv(Integrator, 2)))
+    tg.make_policy(VecNormalize(env, norm_obs=False))
+    for wrapped in (VecNormalize(env), VecFrameStack(env, 2)):
+        with pytest.warns(UserWarning, match=f"changed by {type(wrapped).__name__}, but"):
+            tg.make_policy(wrapped)

@@ -133,3 +133,20 @@ def test_cache_drops_its_oldest_and_its_empty_entries(tmp_path):
         os.utime(path, (1000 - age, 1000 - age))
     cache.prune(tmp_path, max_bytes=10)
     assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "recent-cache"}
+
+
+def test_a_task_that_does_not_fit_is_named_by_its_argument(saved):
+    with pytest.raises(ValueError, match="saved with state_dim 8, and does not fit state_dim 3"):
+        tg.load_policy(saved, tg.make_task("linear", state_dim=3, u_max=1.0))
+    with pytest.raises(ValueError, match=r"task turbompc_gym/Linear-v0, and does not fit Drone"):
+        tg.load_policy(saved, "drone")
+
+
+def test_parameters_that_fit_another_task_by_chance_get_a_warning(tmp_path, registry):
+    class Twin(Integrator):
+        pass
+
+    registry("twin", Twin)
+    tg.make_policy("twin").save(tmp_path / "twin.npz")
+    with pytest.warns(UserWarning, match="for turbompc_gym/Twin-v0, and now drives Integrator"):
+        tg.load_policy(tmp_path / "twin.npz", Integrator())

@@ -12,7 +12,7 @@ from turbompc_gym.envs.registry import TASKS, find_task, make_task
 from turbompc_gym.policies.archive import to_strict_json
 from turbompc_gym.policies.cache import describe_cache, enable_compilation_cache
 from turbompc_gym.policies.files import read_policy
-from turbompc_gym.policies.policy import MpcPolicy
+from turbompc_gym.policies.policy import MpcPolicy, restore_policy
 from turbompc_gym.solver import describe_backends
 from turbompc_gym.train.evaluation import Evaluation, visited_states
 from turbompc_gym.train.folder import RunFolder
@@ -154,8 +154,7 @@ def run_eval(options: argparse.Namespace) -> None:
         if "weights" in arguments or "cost" in arguments:
             raise ValueError("a saved policy has its own weights: drop --weights and --cost")
         stored = read_policy(options.target)
-        policy = MpcPolicy(stored.task(**task_arguments), **stored.policy_arguments | arguments)
-        policy.parameters = stored.parameters(like=policy.parameters)
+        policy = restore_policy(stored, stored.task(**task_arguments), **arguments)
     else:
         policy = MpcPolicy(make_task(task_name(options.target), **task_arguments), **arguments)
     seed = options.seed or 0

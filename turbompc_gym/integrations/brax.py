@@ -9,6 +9,7 @@ import numpy as np
 from turbompc_gym.envs.lanes import observe_lane, reset_lane, step_lane
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.stepping import draw_key
+from turbompc_gym.envs.wrapping import warn_of_wrappers
 from turbompc_gym.integrations import needs_extra
 
 with needs_extra("brax"):
@@ -26,6 +27,7 @@ class BraxEnv(Env):
     """
 
     def __init__(self, task: Any, /, **arguments: Any) -> None:
+        warn_of_wrappers(task)
         self.task = make_task(task, **arguments)
         self.episode_length = self.task.episode_steps
         space = self.task.action_space

@@ -11,16 +11,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from turbompc_gym.envs.arguments import float_array
+from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.stepping import CompiledFace, to_host
+from turbompc_gym.envs.wrapping import TRANSFORMS, warn_of_wrappers
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy, PolicyState, make_policy
-
-_TRANSFORMS = (
-    gym.ObservationWrapper,
-    gym.ActionWrapper,
-    gym.vector.VectorObservationWrapper,
-    gym.vector.VectorActionWrapper,
-)
 
 
 class Controller(Protocol):
@@ -46,12 +41,12 @@ def checked_policy(env: Any, policy: MpcPolicy | None) -> MpcPolicy:
     """The given policy or the default one, if `env` shows it the plant as it expects."""
     if not isinstance(env, gym.Env | VectorEnv):
         raise TypeError(f"expected a Gymnasium environment, single or vector, not {env!r}")
-    policy = make_policy(env) if policy is None else policy
+    policy = make_policy(make_task(env)) if policy is None else policy
     if not isinstance(policy, MpcPolicy):
         raise TypeError(f"policy must come from make_policy or load_policy, not {policy!r}")
     layer = env
     while isinstance(layer, gym.Wrapper | VectorWrapper):
-        if isinstance(layer, _TRANSFORMS):
+        if isinstance(layer, TRANSFORMS):
             raise ValueError(
                 "the MPC needs the task's own observations and actions: "
                 f"put {type(layer).__name__} outside this wrapper"
@@ -61,6 +56,7 @@ def checked_policy(env: Any, policy: MpcPolicy | None) -> MpcPolicy:
         found = getattr(env, f"single_{name}" if isinstance(env, VectorEnv) else name)
         if found != (expected := getattr(policy.task, name)):
             raise ValueError(f"the environment's {name} is {found}, but the MPC's is {expected}")
+    warn_of_wrappers(env)
     return policy
 
 
