@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.envs.arguments import keywords, positive_number, whole_number
+from turbompc_gym.envs.arguments import defaults, positive_number, whole_number
 from turbompc_gym.envs.lanes import pick
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy
@@ -62,7 +62,7 @@ class Settings:
         for name in ("spread_weight", "crash_penalty"):
             positive_number(name, getattr(self, name), or_zero=True)
         if not (isinstance(self.storage, str) and ("://" in self.storage or not self.storage)):
-            raise ValueError(f"storage must be a URL, as sqlite:///study.db, not {self.storage!r}")
+            raise ValueError("storage must be a URL with ://, such as sqlite:///study.db")
 
 
 class State(NamedTuple):
@@ -152,8 +152,8 @@ class Bayes(Trainer):
         task = policy.task
         scoring = ("scenarios", "rollout_steps", "spread_weight", "crash_penalty")
         setup = {
-            "task": _digest([type(task).__qualname__, _defaults(type(task)) | task.arguments]),
-            "policy": _digest(_defaults(task.mpc) | policy.arguments | {"weights": None}),
+            "task": _digest([type(task).__qualname__, defaults(type(task)) | task.arguments]),
+            "policy": _digest(defaults(task.mpc) | policy.arguments | {"weights": None}),
             **{name: getattr(settings, name) for name in scoring},
         }
         return Study(
@@ -212,10 +212,6 @@ class Bayes(Trainer):
 def _state_of(trial: Finished, check_crashes: int = -1) -> State:
     figures = (trial.number, trial.objective, check_crashes)
     return State(trial.parameters, *map(np.array, figures))
-
-
-def _defaults(function: Any) -> dict[str, Any]:
-    return {name: parameter.default for name, parameter in keywords(function).items()}
 
 
 def _digest(value: Any) -> str:

@@ -1,15 +1,17 @@
 """What a run is: a request, merged with the task's defaults or with the run that it resumes."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from turbompc_gym.envs.arguments import check_known, keywords, whole_number
+from turbompc_gym.envs.arguments import as_lists, check_known, defaults, whole_number
 from turbompc_gym.envs.registry import find_task, make_task
 from turbompc_gym.envs.task import Task
 from turbompc_gym.policies.archive import from_json, to_json
 from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy
+from turbompc_gym.train.passwords import without_password
 from turbompc_gym.train.trainer import Trainer, find_trainer
 
 MAX_STEPS = 10**7
@@ -48,13 +50,30 @@ def build_trainer(
         "task_arguments": task.arguments,
         "policy_arguments": policy.arguments,
         "trainer": name,
-        "settings": dataclasses.asdict(settings),
+        "settings": _storable(dataclasses.asdict(settings)),
         "seed": seed,
     }
     config = from_json(to_json(config))
     if stored is not None:
-        _check_resumable(folder, stored, config, task)
-    return trainer_class(policy, settings, seed, folder), config
+        _check_resumable(
+            folder, {**stored, "settings": _storable(stored["settings"])}, config, task
+        )
+    trainer = trainer_class(policy, settings, seed, folder)
+    if stored is not None and _storable(stored["settings"]) != stored["settings"]:
+        warnings.warn(
+            f"the storage's password is being removed from {folder / 'config.json'}: "
+            "to resume again, give the storage with its password",
+            stacklevel=3,
+        )
+    return trainer, config
+
+
+def _storable(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A run folder gets copied and shared, so it holds no password."""
+    return {
+        name: without_password(value) if name == "storage" and isinstance(value, str) else value
+        for name, value in settings.items()
+    }
 
 
 def _check_resumable(
@@ -62,25 +81,17 @@ def _check_resumable(
 ) -> None:
     """A resumed run may change its number of steps, and nothing else."""
     _check_same(folder, "seed", stored["seed"], config["seed"])
-    signatures = {"task_arguments": keywords(type(task)), "policy_arguments": keywords(task.mpc)}
-    for group in ("task_arguments", "policy_arguments", "settings"):
-        defaults = {name: p.default for name, p in signatures.get(group, {}).items()}
-        before, now = defaults | stored[group], defaults | config[group]
+    groups = {"task_arguments": defaults(type(task)), "policy_arguments": defaults(task.mpc)}
+    for group, usual in {**groups, "settings": {}}.items():
+        before, now = usual | stored[group], usual | config[group]
         for name in stored[group] | config[group]:
             if name in before and (group, name) != ("settings", "steps"):
                 _check_same(folder, name, before[name], now.get(name))
 
 
 def _check_same(folder: Path, name: str, before: Any, now: Any) -> None:
-    def plain(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(item) for item in value]
-        return value.tolist() if hasattr(value, "tolist") else value
-
-    if plain(before) != plain(now):
+    before, now = as_lists(before), as_lists(now)
+    if before != now:
         raise ValueError(
-            f"cannot resume {folder} with {name} {plain(now)!r:.60}: "
-            f"it was started with {plain(before)!r:.60}"
+            f"cannot resume {folder} with {name} {now!r:.60}: it was started with {before!r:.60}"
         )

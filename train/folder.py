@@ -37,6 +37,7 @@ class RunFolder:
 
     def __init__(self, path: FilePath) -> None:
         self.path = Path(path)
+        self.checkpoint = self.path / "checkpoint.npz"
 
     @classmethod
     def choose(cls, out: FilePath | None, task_name: str, resume: bool) -> "RunFolder":
@@ -114,7 +115,7 @@ class RunFolder:
 
     def write_checkpoint(self, state: Any, rows: list[Row]) -> None:
         header = {**archive.stamp("checkpoint", FORMAT_VERSION), "rows": rows}
-        archive.write_archive(self.path / "checkpoint.npz", header, state)
+        archive.write_archive(self.checkpoint, header, state)
         table = io.StringIO()
         writer = csv.DictWriter(table, list(columns(rows) or ["step"]), lineterminator="\n")
         writer.writeheader()
@@ -123,7 +124,7 @@ class RunFolder:
 
     def read_checkpoint(self, start: Any) -> tuple[Any, list[Row]]:
         """The state and the rows so far; `start` and none if the run has no checkpoint yet."""
-        path = self.path / "checkpoint.npz"
+        path = self.checkpoint
         if not path.exists():
             return start, []
         header, arrays = archive.read_archive(path, "checkpoint", FORMAT_VERSION)

@@ -1,6 +1,7 @@
 """A training run from start to end, for any trainer and any task."""
 
 import time
+import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from turbompc_gym.envs.registry import find_task, make_task
+from turbompc_gym.envs.wrapping import warn_of_wrappers
 from turbompc_gym.policies.archive import FilePath
 from turbompc_gym.policies.costs import DiagonalCost
 from turbompc_gym.policies.files import POLICY_FILE
@@ -44,7 +46,8 @@ def train(
         out: The run folder; by default a new one under runs/.
         trainer: A trainer's name; by default the task's choice.
         seed: 0 by default.
-        resume: Carry on the run in the folder, if there is one, with its own configuration.
+        resume: Carry on the run in the folder with its own configuration. If there is none, a
+            new one starts, with a warning.
         task_arguments: For the constructor of a task that is given by name.
         policy_arguments: For `make_policy`.
         progress: Show a progress bar.
@@ -54,6 +57,7 @@ def train(
     if tensorboard:
         check_tensorboard()
     name = find_task(task if isinstance(task, str) else make_task(task)).name
+    warn_of_wrappers(task)
     folder = RunFolder.choose(out, name, resume)
     request = {
         "task_arguments": task_arguments or {},
@@ -65,6 +69,10 @@ def train(
     learner, config = build_trainer(task, request, folder.stored_config(resume), folder.path)
     with folder.claimed():
         folder.stored_config(resume)  # another process may have come and gone in the meantime
+        if resume and not folder.checkpoint.exists():
+            lacking = "run" if folder.is_free() else "checkpoint"
+            message = f"nothing to resume: {folder.path} holds no {lacking}, so this starts afresh"
+            warnings.warn(message, stacklevel=2)
         if folder.is_free():
             folder.write_config(config)
         start = learner.start()

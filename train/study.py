@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from turbompc_gym.envs.arguments import whole_number
+from turbompc_gym.train.passwords import hide_password, without_password
 from turbompc_gym.train.search_space import SearchSpace
 
 try:
@@ -29,6 +30,15 @@ WORST_OBJECTIVE = -1e12  # what a non-finite trial scores
 MAX_TRIALS = 100_000
 MAX_BATCH = 4096
 ALONE = "alone"  # the name of a worker that shares its study with no other
+_STORAGE_ERRORS = (
+    SQLAlchemyError,
+    optuna.exceptions.StorageInternalError,
+    AssertionError,
+    ImportError,  # of the driver
+    ValueError,  # this and the next two come from a URL that cannot be parsed
+    LookupError,
+    TypeError,
+)
 
 
 class Candidate(NamedTuple):
@@ -191,23 +201,27 @@ def stacked(trees: Sequence[Any], size: int) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
 
 
-def _open(url: str | None, name: str, attempts: int = 4) -> optuna.Study:
-    # Workers that start together race to create the tables, and the loser's next attempt succeeds.
+def _open(url: str | None, name: str) -> optuna.Study:
     options = {"connect_args": {"timeout": 60}} if url and url.startswith("sqlite") else {}
-    try:
-        with _quiet():
-            storage = None if url is None else optuna.storages.RDBStorage(url, options)
-            return optuna.create_study(
-                storage=storage, study_name=name, direction="maximize", load_if_exists=True
-            )
-    except (SQLAlchemyError, optuna.exceptions.StorageInternalError, AssertionError) as error:
-        if attempts > 1:
-            time.sleep(0.3)
-            return _open(url, name, attempts - 1)
-        cause = str(error.__cause__ or error).partition("\n")[0]
-        raise ValueError(
-            f"cannot open the study's storage, a URL such as sqlite:///study.db: {cause}"
-        ) from error
+    # Workers that start together race to create the tables, and the loser's next attempt succeeds.
+    for pause in (0.0, 0.3, 0.3, 0.3):
+        time.sleep(pause)
+        try:
+            with _quiet():
+                storage = None if url is None else optuna.storages.RDBStorage(url, options)
+                return optuna.create_study(
+                    storage=storage, study_name=name, direction="maximize", load_if_exists=True
+                )
+        except _STORAGE_ERRORS as error:
+            failure = error
+    # Raised out here, so that no traceback shows the driver's error, which may quote the password.
+    url, cause = url or "", str(failure.__cause__ or failure)
+    public, cause = without_password(url), hide_password(cause, url).partition("\n")[0]
+    if isinstance(failure, ImportError):
+        raise ImportError(f"install the database driver of the study's storage {public}: {cause}")
+    if url == public and not url.startswith("sqlite"):
+        cause += " (a run folder keeps no password: if one is needed, give the storage again)"
+    raise ValueError(f"cannot open the study's storage {public}: {cause}")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """An episode as a video file."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -52,6 +53,8 @@ def _write_gif(path: Path, frames: Iterator[np.ndarray], dt: float) -> None:
 def _write_mp4(path: Path, frames: Iterator[np.ndarray], dt: float) -> None:
     import imageio_ffmpeg
 
+    # Otherwise ffmpeg is started through `fork`, which is not safe beside JAX's threads.
+    os.environ.setdefault("IMAGEIO_FFMPEG_NO_PREVENT_SIGINT", "1")
     first = next(frames)
     size = first.shape[1], first.shape[0]
     writer = imageio_ffmpeg.write_frames(str(path), size, fps=1 / dt, macro_block_size=2)

@@ -133,6 +133,7 @@ def test_tensorboard_shows_each_step_once_after_a_crash(tmp_path, monkeypatch, n
     assert logged == [(step, np.float32(1 / step)) for step in range(1, 9)]
 
 
+@pytest.mark.filterwarnings("ignore:nothing to resume")
 def test_default_folders_are_numbered(tmp_path, monkeypatch, no_report):
     monkeypatch.chdir(tmp_path)
     folders = [train("integrator", steps=0, resume=r)["folder"] for r in (True, False, True)]
@@ -156,3 +157,13 @@ def test_apg_refuses_a_task_without_a_gradient(tmp_path, registry):
     with pytest.raises(ValueError, match="HostCounter has none"):
         train(registry("host-counter", HostCounter), out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_resuming_says_when_there_is_nothing_to_resume(tmp_path, no_report, recwarn):
+    with pytest.warns(UserWarning, match="nothing to resume: .*typo holds no run"):
+        train("integrator", out=tmp_path / "typo", steps=0, resume=True)
+    train("integrator", out=tmp_path / "typo", resume=True)
+    assert [w for w in recwarn if "resume" in str(w.message)] == []
+    (tmp_path / "typo" / "checkpoint.npz").unlink()
+    with pytest.warns(UserWarning, match="nothing to resume: .*typo holds no checkpoint"):
+        train("integrator", out=tmp_path / "typo", resume=True)

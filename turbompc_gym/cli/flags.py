@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from turbompc_gym.envs.arguments import keywords
 from turbompc_gym.envs.task import Task
 from turbompc_gym.policies.costs import COSTS
+from turbompc_gym.train.passwords import without_password
 from turbompc_gym.train.trainer import find_trainer
 
 
@@ -21,7 +22,7 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
 
     def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message} (see --help)")
+        raise ValueError(f"{without_password(message)} (see --help)")
 
 
 def json_or_text(text: str) -> Any:
