@@ -82,7 +82,7 @@ class Racing(Task):
         try:
             return drivable_track(scale * rows)
         except ValueError as error:
-            raise ValueError(f"{source}: {error}" if is_path else str(error)) from None
+            raise ValueError(f"{source}: {error}" if is_path else str(error)) from error
 
     def _tuning_scenarios(self) -> dict[str, np.ndarray]:
         friction = np.array([0.75, 0.95, 1.15, 1.35])

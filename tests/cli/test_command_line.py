@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import signal
@@ -6,6 +7,8 @@ import sys
 from pathlib import Path
 
 import imageio_ffmpeg
+import jax.numpy as jnp
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -29,6 +32,16 @@ class Faulty(toy_tasks.Integrator):
         return self.controller
 
 turbompc_gym.register_task("faulty", Faulty)
+"""
+
+SUBCLASS = """import turbompc_gym as tg
+from turbompc_gym.envs import Linear
+
+class Mine(Linear):
+    def __init__(self):
+        super().__init__()
+
+tg.register_task("mine", Mine)
 """
 
 # Kills the process just before its n-th file takes its final name.
@@ -90,6 +103,10 @@ def test_a_users_own_task_trains_evaluates_and_films(capsys):
         ("train missing.py", "missing.py: no such file"),
         ("train broken.py", "broken.py, line 2: NameError"),
         ("eval faulty.py", "faulty.py, line 5: AttributeError: 'Faulty' object has no"),
+        ("train unparsed.py", "unparsed.py: SyntaxError"),
+        ("train drone --import nowhere.at_all", "cannot import nowhere.at_all"),
+        ("train drone --import broken", "broken, line 2: NameError"),
+        ("train drone --storage mysql://me:secret@db/x", "arguments: --storage mysql://me@db/x"),
         ("eval nowhere", "no run folder, policy file or task"),
         ("eval .", "policy.npz: no such file"),
         ("eval drone --video film.avi", "must end in .gif or .mp4"),
@@ -99,11 +116,64 @@ def test_a_users_own_task_trains_evaluates_and_films(capsys):
 )
 def test_a_mistake_gets_one_line_and_leaves_nothing(capsys, command, message):
     Path("broken.py").write_text("x = 1\ny = z\n")
+    Path("unparsed.py").write_text("x = (")
+    sys.path.append(os.getcwd())
     Path("faulty.py").write_text(FAULTY_TASK)
     assert main(command.split()) == 2
     output = capsys.readouterr()
     assert output.out == "" and output.err.count("\n") == 1 and message in output.err
-    assert set(os.listdir()) - {"__pycache__"} == {"cart.py", "broken.py", "faulty.py"}
+    assert set(os.listdir()) - {"__pycache__"} == {
+        "cart.py",
+        "broken.py",
+        "faulty.py",
+        "unparsed.py",
+    }
+
+
+@pytest.mark.parametrize(
+    ("task", "flags", "message"),
+    [
+        ("point-mass", "--horizon 12", "with horizon 10, and does not fit horizon 12"),
+        ("linear", "--state-dim 3", "with state_dim 8, and does not fit state_dim 3"),
+    ],
+)
+def test_an_argument_that_does_not_fit_a_saved_policy_is_named(capsys, task, flags, message):
+    horizon = {"horizon": 10} if task == "point-mass" else {}
+    tg.make_policy(task, cost="neural", **horizon).save("policy.npz")
+    assert main(["eval", "policy.npz", *flags.split()]) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "damaged"),
+    [
+        ("eval linear", "linear.START_SPREAD", np.ones(3)),  # in a line of ours
+        ("eval linear", "linear.stabilised", lambda matrix: np.linalg.inv(matrix[1:])),
+        ("eval linear", "linear.stabilised", lambda matrix: importlib.import_module("nowhere")),
+        ("eval drone", "lanes.strongly_typed", lambda tree: jnp.ones(2) + jnp.ones((1, 3))),
+        ("eval racing --track ring.csv", "racing.track.HALF_WIDTH", np.ones(3)),  # and reworded
+        ("eval subclass.py", "linear.START_SPREAD", np.ones(3)),  # below the user's own code
+    ],
+)
+def test_a_fault_of_ours_keeps_its_traceback(monkeypatch, command, name, damaged):
+    angles = np.linspace(0, 6.2, 60)
+    np.savetxt("ring.csv", 50 * np.column_stack([np.cos(angles), np.sin(angles)]))
+    Path("subclass.py").write_text(SUBCLASS)
+    monkeypatch.setattr(f"turbompc_gym.envs.{name}", damaged)
+    with pytest.raises((ValueError, ImportError), match=r"broadcast|square|nowhere"):
+        main(command.split())
+
+
+@pytest.mark.slow
+def test_a_film_is_quiet_and_a_warning_is_one_line():
+    def errors(command):
+        command = [sys.executable, "-m", "turbompc_gym", *command.split(), "--quiet"]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stderr
+
+    assert errors("eval cart.py --video film.mp4") == ""
+    assert errors("train cart.py --steps 0 --out typo --resume") == (
+        "turbompc-gym: warning: nothing to resume: typo holds no run, so this starts afresh\n"
+    )
 
 
 def test_the_bare_command_lists_the_subcommands(capsys):
@@ -121,6 +191,7 @@ def test_help_shows_a_tasks_own_flags_and_defaults(capsys):
 
 # The files come as config, config, then checkpoint, metrics and policy at each step, then pictures.
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:nothing to resume")
 def test_a_killed_run_resumes_to_the_same_result():
     kills = (1, 3, 5, 11, 9, 16)
     command = ["train", "cart.py", "--seed", "5", "--quiet", "--resume", "--out"]

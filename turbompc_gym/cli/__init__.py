@@ -1,22 +1,24 @@
 """The `turbompc-gym` command."""
 
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 from turbompc_gym.cli.commands import build_parser
-from turbompc_gym.cli.user_code import located_error
-
-USER_ERRORS = (ValueError, OSError, ImportError, NotImplementedError, MemoryError)
+from turbompc_gym.cli.mistakes import describe_mistake
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. A user's mistake gets one line and the exit code 2."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        options = build_parser(arguments).parse_args(arguments or ["--help"])
-        options.run(options)
+        with _one_line_warnings():
+            options = build_parser(arguments).parse_args(arguments or ["--help"])
+            options.run(options)
     except Exception as error:
-        message = describe(error)
+        message = describe_mistake(error)
         if message is None or "--traceback" in arguments:
             raise
         print("turbompc-gym: error:", *message.split(), file=sys.stderr)
@@ -28,12 +30,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def describe(error: Exception) -> str | None:
-    """What the user did wrong; None if the fault is ours, and deserves its traceback."""
-    if message := located_error(error):
-        return message
-    if not isinstance(error, USER_ERRORS):
-        return None
-    if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror.lower()}"
-    return str(error) or type(error).__name__
+@contextmanager
+def _one_line_warnings() -> Iterator[None]:
+    """Python's own form quotes the line that called, which here is ours and tells nothing."""
+
+    def one_line(message: Any, *_: Any, **__: Any) -> str:
+        return " ".join(["turbompc-gym: warning:", *str(message).split()]) + "\n"
+
+    usual, warnings.formatwarning = warnings.formatwarning, one_line
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual

@@ -3,28 +3,43 @@
 import importlib
 import importlib.util
 import sys
-import traceback
 from pathlib import Path
+from types import FrameType
 
 from turbompc_gym.envs.registry import TASKS
 
 _USER_FILES: dict[str, str] = {}  # each imported file's full path, and what the user called it
+_USER_PACKAGES: set[str] = set()
 
 
-def located_error(error: BaseException) -> str | None:
-    """The error with the last line of the user's code that it passed through, if any."""
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if source := _USER_FILES.get(frame.filename):
-            first_paragraph = str(error).strip().split("\n\n")[0]
-            return f"{source}, line {frame.lineno}: {type(error).__name__}: {first_paragraph}"
-    return None
+def user_source(frame: FrameType) -> str | None:
+    """The name of the user's file or module that a frame runs, if it is one."""
+    module = frame.f_globals.get("__name__", "")
+    if module.partition(".")[0] in _USER_PACKAGES:
+        return module
+    return _USER_FILES.get(frame.f_code.co_filename)
 
 
 def import_user_code(source: str) -> str:
     """Import a .py file or a module, once, and return the module's name."""
-    if not source.endswith(".py"):
-        importlib.import_module(source)
-        return source
+    try:
+        return _import_file(source) if source.endswith(".py") else _import_module(source)
+    except SyntaxError as error:  # code that never ran is in no frame
+        raise ImportError(f"{source}: SyntaxError: {error}") from None
+
+
+def _import_module(name: str) -> str:
+    if not all(part.isidentifier() for part in name.replace("-", "_").split(".")):
+        raise ImportError(f"{name!r} is neither a module's name nor a .py file")
+    _USER_PACKAGES.update({name.partition(".")[0]} - {"turbompc_gym"})
+    try:
+        importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        raise ImportError(f"cannot import {name}: {error}") from None
+    return name
+
+
+def _import_file(source: str) -> str:
     path = Path(source).resolve()
     if not path.is_file():
         raise FileNotFoundError(f"{source}: no such file")
@@ -40,10 +55,9 @@ def import_user_code(source: str) -> str:
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     try:
         spec.loader.exec_module(module)
-    except Exception as error:
+    except Exception:
         del sys.modules[name]
-        message = located_error(error) or f"{source}: {type(error).__name__}: {error}"
-        raise ImportError(message) from error
+        raise
     return name
 
 
