@@ -1,6 +1,8 @@
 """The code in the README and the docs runs, and their links lead somewhere."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -23,11 +25,11 @@ def first_read_or_slow(page):
 
 
 @pytest.mark.parametrize("page", [first_read_or_slow(p) for p in PAGES if blocks(p)], ids=name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, registry):
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": __name__}
-    for number, block in enumerate(blocks(page), 1):
-        exec(compile(block, f"block {number} of {name(page)}", "exec"), namespace)
+def test_the_code_of_a_page_runs(page, tmp_path):
+    """In a process of its own, as a reader would run it: here, other tests have imported much."""
+    (tmp_path / "page.py").write_text("\n".join(blocks(page)), encoding="utf-8")
+    run = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
