@@ -6,8 +6,8 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 INSTALL := $(BIN)/python -m pip install --quiet --editable
 STRICT := --config-settings cmake.define.TURBOMPC_WERROR=ON
 
-.PHONY: run test lint test-slow test-integrations test-sanitizers test-package test-cuda test-gpu \
-	bench bench-full clean
+.PHONY: run test lint test-slow test-integrations test-sanitizers test-eight-wide test-newest \
+	test-package test-cuda test-gpu bench bench-full clean
 
 run: .venv/plain
 	$(BIN)/turbompc-gym train point-mass
@@ -29,7 +29,13 @@ test-integrations: .venv/integrations
 	$(PYTEST) -m integration
 
 test-sanitizers: .venv/dev
-	tests/sanitize.sh
+	tests/native_build.sh sanitizers
+
+test-eight-wide: .venv/dev
+	tests/native_build.sh eight-wide
+
+test-newest:
+	tests/newest.sh
 
 test-package: .venv/dev
 	tests/package.sh
@@ -47,7 +53,7 @@ bench-full: .venv/dev
 	$(BIN)/python benchmarks/speed.py --full
 
 clean:
-	rm -rf .venv build
+	rm -rf .venv .venv-newest build
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

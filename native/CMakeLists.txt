@@ -3,6 +3,7 @@ project(turbompc_native LANGUAGES CXX)
 
 option(TURBOMPC_WERROR "Treat warnings as errors" OFF)
 option(TURBOMPC_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+option(TURBOMPC_EIGHT_WIDE "For tests: only kernels as wide as AVX-512's, on this processor" OFF)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -52,8 +53,13 @@ function(add_kernels build)
   target_link_libraries(_native PRIVATE kernels_${build})
 endfunction()
 
-add_kernels(baseline)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+if(TURBOMPC_EIGHT_WIDE)
+  # No vector leaves kernels.cpp, so the warning about how they are passed does not apply.
+  add_kernels(baseline -DTG_EIGHT_WIDE -march=native -Wno-psabi)
+else()
+  add_kernels(baseline)
+endif()
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT TURBOMPC_EIGHT_WIDE)
   add_kernels(avx2 -mavx2 -mfma)
   add_kernels(avx512 -mavx512f -mavx512dq -mavx512vl -mfma)
   target_compile_definitions(_native PRIVATE TG_X86)

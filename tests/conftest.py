@@ -16,6 +16,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 def pytest_addoption(parser):
     parser.addoption("--native-module", help="a build of the native module to test in its place")
+    parser.addoption("--vector-width", type=int, help="fail unless every test runs at this width")
 
 
 def pytest_configure(config):
@@ -27,6 +28,16 @@ def pytest_configure(config):
 
 def pytest_unconfigure(config):
     shutil.rmtree(CACHE, ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def vector_width(pytestconfig):
+    """A run that is meant for one width must not pass on another."""
+    yield
+    if width := pytestconfig.getoption("--vector-width"):
+        from turbompc_gym.solver import describe_backends
+
+        assert describe_backends()["vector width"] == f"{width} doubles"
 
 
 @pytest.fixture

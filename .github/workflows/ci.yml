@@ -4,6 +4,9 @@ on:
   push:
     branches: [main]
   pull_request:
+  # New releases of JAX and Python come whether or not anything is pushed.
+  schedule:
+    - cron: "17 4 * * 1"
 
 permissions:
   contents: read
@@ -11,7 +14,7 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 60
+    timeout-minutes: 90
     strategy:
       fail-fast: false
       matrix:
@@ -20,5 +23,8 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.python }}
+          # Both go on PATH, and the last is `python3`. `make test-newest` finds the first.
+          python-version: |
+            3.x
+            ${{ matrix.python }}
       - run: .ci/run

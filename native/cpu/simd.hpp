@@ -11,7 +11,9 @@
 
 namespace turbompc::TG_BUILD {
 
-#if defined(__AVX512F__)
+// With TG_EIGHT_WIDE the compiler splits each vector over narrower registers, so that any processor
+// can test the code that AVX-512 runs.
+#if defined(__AVX512F__) || defined(TG_EIGHT_WIDE)
 constexpr int kWidth = 8;
 constexpr int kRegisters = 32;
 #elif defined(__AVX2__)
@@ -68,7 +70,10 @@ TG_INLINE Pack reduce(Pack v, Combine combine) {
 }
 
 TG_INLINE bool any_lane(PackMask mask) {
-#if defined(__AVX512F__)
+#if defined(TG_EIGHT_WIDE)
+  for (int k = 1; k < kWidth; ++k) mask[0] |= mask[k];
+  return mask[0] != 0;
+#elif defined(__AVX512F__)
   return _mm512_movepi64_mask(bit_cast<__m512i>(mask)) != 0;
 #elif defined(__AVX2__)
   return _mm256_movemask_pd(bit_cast<__m256d>(mask)) != 0;
