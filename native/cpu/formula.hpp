@@ -31,6 +31,11 @@ inline Pack reduce_array(Operation operation, const Pack* array, int size) {
     undefined |= array[i] != array[i];
   }
   total = reduce(total, [](Pack a, Pack b) { return larger(a, b); });
+  if (total[0] == 0.0) {  // 0 is greater than -0, which larger() does not know
+    for (int i = 0; i < size; ++i) {
+      total = maximum(total, splat<Pack>(array[i / kWidth][i % kWidth]));
+    }
+  }
   return any_lane(undefined) ? splat<Pack>(kNan) : total;
 }
 

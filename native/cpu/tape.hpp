@@ -24,12 +24,12 @@ namespace turbompc {
 // clang-format off
 #define TG_LIBM_OPERATIONS(X) \
   X(tan) X(exp) X(log) X(log1p) X(expm1) X(tanh) X(sinh) X(cosh) X(asin) X(acos) X(atan) X(erf) \
-  X(cbrt) X(floor) X(ceil)
+  X(cbrt) X(floor) X(ceil) X(round) X(rint) X(asinh) X(acosh) X(atanh) X(erfc) X(exp2) X(log2)
 
 #define TG_OPERATIONS(X) \
   X(add) X(sub) X(mul) X(div) X(neg) X(mul_add) X(mul_sub) X(sub_mul) X(max) X(min) X(abs) \
   X(sign) X(lt) X(le) X(eq) X(select) X(sqrt) X(sin) X(cos) X(pow) X(atan2) X(sum) X(greatest) \
-  TG_LIBM_OPERATIONS(X)
+  TG_LIBM_OPERATIONS(X) X(fmod) X(bit_and)
 // clang-format on
 
 enum class Operation : std::int32_t {

@@ -1,19 +1,19 @@
 """Native tapes and formulas give what XLA gives."""
 
-import logging
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from turbompc_gym import SlowPathWarning
 from turbompc_gym.solver.backends import native
 from turbompc_gym.solver.model import Point
+from turbompc_gym.solver.names import Name
 from turbompc_gym.solver.tape import add_up_fast, fused
 from turbompc_gym.solver.terms import Term, add_up
 
-pytestmark = pytest.mark.sanitized
+pytestmark = [pytest.mark.sanitized, pytest.mark.filterwarnings("error")]
 
 TABLE = np.linspace(1, 2, 11)
 SMOOTH = (
@@ -43,6 +43,11 @@ FUNCTIONS = {
         jnp.roll(z, 1), jnp.cumsum(z), jnp.prod(z), jnp.outer(z, p).T @ z, jnp.cross(z[:3], z[1:]),
         jnp.pad(z, (1, 2)), jnp.tile(z, 2), jnp.diag(z) @ p, jnp.trace(jnp.outer(z, z)),
     ],
+    "rarer": lambda z, p, t: [
+        *(f(z) for f in (jnp.arcsinh, jnp.exp2, jnp.sinc, jnp.rint, jax.lax.round, jnp.cumprod)),
+        jnp.log2(1 + z**2), jnp.arccosh(2 + z**2), jnp.arctanh(jnp.sin(z)), z % p,
+        jax.scipy.special.erfc(z), jnp.sum(z > 0) * z, jnp.all(z < 1) ^ jnp.any(z < -1),
+    ],
     "of the stage": lambda z, p, t: [
         jnp.asarray(TABLE)[t] * z, jnp.exp(p[t % 4]) * z, jnp.where(t > 4, z, 0.0),
         t * z / (t // 2 + 1),
@@ -68,7 +73,10 @@ def both_ways(function):
         return {("values", 0): values, ("values", 1): 2 * values, ("slopes", 0): slopes}
 
     size = jax.eval_shape(flat, np.ones(4), np.ones(4), 0).size
-    terms, shapes = [Term(parts, np.arange(10))], {"values": (11, size), "slopes": (10, size, 4)}
+    terms, shapes = (
+        [Term(parts, np.arange(10), Name("parts"))],
+        {"values": (11, size), "slopes": (10, size, 4)},
+    )
 
     def of_lane(add, *wanted):
         def lane(z, p):
@@ -83,20 +91,17 @@ def both_ways(function):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_tape_matches_xla(name, instruction_sets, caplog):
-    caplog.set_level(logging.INFO, "turbompc_gym.solver")
+def test_a_tape_matches_xla(name, instruction_sets):
     fast, expected = both_ways(FUNCTIONS[name])
     for _ in instruction_sets:
         for key, found in fast().items():
             assert_allclose(found, expected[key], rtol=1e-10, atol=1e-12)
-    assert not caplog.records
 
 
-def test_what_a_tape_cannot_hold_stays_in_xla(caplog):
-    caplog.set_level(logging.INFO, "turbompc_gym.solver")
+def test_what_a_tape_cannot_hold_stays_in_xla():
     fast, expected = both_ways(lambda z, p, t: [jnp.interp(z, TABLE - 1.5, TABLE**2)])
-    assert_allclose(fast()["slopes"], expected["slopes"], rtol=1e-12)
-    assert "XLA evaluates" in caplog.text
+    with pytest.warns(SlowPathWarning, match="inside interp"):
+        assert_allclose(fast()["slopes"], expected["slopes"], rtol=1e-12)
 
 
 @pytest.mark.parametrize("size", [0, 1, 7, 16])

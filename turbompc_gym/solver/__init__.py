@@ -5,6 +5,7 @@ import jax
 from .backends import describe_backends
 from .constraints import Constraint, control_bounds, state_bounds
 from .dynamics import discrete, euler, implicit, midpoint, rk4, trapezoid
+from .names import SlowPathWarning
 from .options import Options
 from .problem import Problem
 from .solution import Guess, Solution, Status
@@ -17,6 +18,7 @@ __all__ = [
     "Guess",
     "Options",
     "Problem",
+    "SlowPathWarning",
     "Solution",
     "Status",
     "blank_solution",

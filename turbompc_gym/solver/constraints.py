@@ -1,6 +1,5 @@
 """Constraints: `lower <= fn(x, u, p, t) <= upper`, hard or soft."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,9 @@ from .checks import check_function, known_value
 from .dynamics import StageFunction
 
 Stages = slice | Sequence[int] | None
+
+# Objects of their own, so that a bound that was left out differs from one that was switched off.
+_NO_LOWER, _NO_UPPER = float("-inf"), float("inf")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +29,8 @@ class Constraint:
     """
 
     fn: StageFunction
-    lower: Any = -math.inf
-    upper: Any = math.inf
+    lower: Any = _NO_LOWER
+    upper: Any = _NO_UPPER
     slack_weight: Any = None
     stages: Stages = None
     name: str | None = None
@@ -42,6 +44,15 @@ class Constraint:
             weight = known_value("slack_weight", self.slack_weight)
             if weight is not None and np.any(weight < 0):
                 raise ValueError(f"slack_weight must not be negative, but is {weight}")
+
+    def lacks_bounds(self) -> bool:
+        """Whether it holds everywhere, and probably by mistake."""
+        if self.fn in (the_state, the_control):  # limits of a plant, which may well have none
+            return self.lower is _NO_LOWER and self.upper is _NO_UPPER
+        lower, upper = known_value("lower", self.lower), known_value("upper", self.upper)
+        if lower is None or upper is None or not lower.size * upper.size:
+            return False
+        return bool(np.all(lower == -np.inf) and np.all(upper == np.inf))
 
     def stage_indices(self, horizon: int) -> np.ndarray:
         """The stages at which it holds, in order."""
@@ -58,8 +69,8 @@ class Constraint:
 
 
 def control_bounds(
-    lower: Any = -math.inf,
-    upper: Any = math.inf,
+    lower: Any = _NO_LOWER,
+    upper: Any = _NO_UPPER,
     slack_weight: Any = None,
     stages: Stages = None,
     name: str = "control bounds",
@@ -69,8 +80,8 @@ def control_bounds(
 
 
 def state_bounds(
-    lower: Any = -math.inf,
-    upper: Any = math.inf,
+    lower: Any = _NO_LOWER,
+    upper: Any = _NO_UPPER,
     slack_weight: Any = None,
     stages: Stages = None,
     name: str = "state bounds",

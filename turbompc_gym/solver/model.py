@@ -10,7 +10,8 @@ import numpy as np
 
 from .checks import known_value
 from .constraints import Constraint, the_control, the_state
-from .problem import MAX_ROWS, Problem, variable_scale
+from .names import Name, call_user, describe
+from .problem import MAX_ROWS, Problem, check_size, variable_scale
 from .structure import has_degree
 from .tracing import Theta, Traced, Tracing
 
@@ -38,7 +39,7 @@ class Limits(NamedTuple):
 class Rows:
     """The rows of one constraint: a function of z, or for simple bounds, entries of z."""
 
-    name: str
+    name: Name
     function: Traced | None
     variables: np.ndarray
     limits: Traced  # stacks lower, upper and softness
@@ -55,19 +56,25 @@ class Model:
         self.scale = variable_scale(problem)
         self.variables = len(self.scale)
 
-        def cost(name: str, vectors: int) -> Traced | None:
-            function = getattr(problem, name)
-            return function and self._trace(tracing, name, _scalar(name, function), vectors)
+        intervals = np.arange(self.horizon)
 
-        self.cost = cost("cost", 1)
-        self.coupling_cost = cost("coupling_cost", 2)
-        self.terminal_cost = cost("terminal_cost", 1)
+        def cost(part: str, stages: np.ndarray, vectors: int) -> Traced | None:
+            function = getattr(problem, part)
+            if function is None:
+                return None
+            name = tracing.name(describe(part, function))
+            return self._trace(tracing, name, _scalar(name, part, function), stages, vectors)
+
+        self.cost = cost("cost", intervals, 1)
+        self.coupling_cost = cost("coupling_cost", intervals, 2)
+        self.terminal_cost = cost("terminal_cost", np.array([self.horizon]), 1)
         self.implicit = problem.dynamics.step is None
         dynamics: Any = problem.dynamics.step or problem.dynamics.residual
         self.dynamics = self._trace(
             tracing,
-            "the dynamics",
+            tracing.name(describe("the dynamics function", problem.dynamics.source or dynamics)),
             lambda *arguments: scaled(dynamics(*arguments), 1 / self.scale[: self.states]),
+            intervals,
             1 + self.implicit,
         )
 
@@ -83,6 +90,7 @@ class Model:
         self.row_scale = np.array([s for rows in self.blocks for s in rows.scale], float)
         self.bounded = tuple(int(v) for rows in self.blocks for v in rows.variables)
         self.rows = len(self.columns)
+        check_size(problem, self.rows)
         self.general = self.rows - len(self.bounded)
 
         costs = (self.cost, self.coupling_cost, self.terminal_cost)
@@ -114,19 +122,26 @@ class Model:
         return per_column[:, as_slice(self.columns)]
 
     def _trace(
-        self, tracing: Tracing, name: str, function: Callable[..., jax.Array], vectors: int
+        self,
+        tracing: Tracing,
+        name: Name,
+        function: Callable[..., jax.Array],
+        stages: np.ndarray,
+        vectors: int,
     ) -> Traced:
         def of_scaled(*arguments: Any) -> jax.Array:
             stages = [scaled(z, self.scale) for z in arguments[:vectors]]
             halves = [half for z in stages for half in (z[: self.states], z[self.states :])]
             return function(*halves, *arguments[vectors:])
 
-        return tracing.trace(name, of_scaled, *[self.variables] * vectors)
+        return tracing.trace(name, of_scaled, stages, *[self.variables] * vectors)
 
     def _trace_rows(self, tracing: Tracing, index: int, constraint: Constraint) -> Rows:
         name = f"constraints[{index}]" + (f" ({constraint.name})" if constraint.name else "")
-        function = None
-        if constraint.fn in (the_state, the_control):
+        simple = constraint.fn in (the_state, the_control)
+        title = tracing.name(name if simple else describe(name, constraint.fn))
+        function, stages = None, constraint.stage_indices(self.horizon)
+        if simple:
             variables = np.split(np.arange(self.variables), [self.states])[
                 constraint.fn is the_control
             ]
@@ -135,15 +150,18 @@ class Model:
             variables = variables[kept]
             scale = self.scale[variables]
         else:
-            function = self._trace(tracing, name, _vector(name, constraint.fn), 1)
+            function = self._trace(tracing, title, _vector(name, constraint.fn), stages, 1)
             size = function.size
             kept, variables, scale = np.arange(size), np.zeros(0, int), np.ones(size)
+        _warn_of_mistakes(title, constraint, function)
 
         def limits(p: Any, t: jax.Array) -> jax.Array:
             def field(label: str) -> jax.Array:
                 given = getattr(constraint, label)
                 given = np.inf if given is None else given
-                value = jnp.asarray(given(p, t) if callable(given) else given, jnp.float64)
+                if callable(given):
+                    given = call_user(f"{label} of {name}", given, "p, t", p, t)
+                value = jnp.asarray(given, jnp.float64)
                 _check_fits(name, label, value.shape, size)
                 return jnp.broadcast_to(value, (size,))[as_slice(kept)]
 
@@ -153,9 +171,10 @@ class Model:
 
         columns = len(self.column_names) + kept
         self.column_names += [f"{name} row {row}" for row in range(size)]
-        stages = constraint.stage_indices(self.horizon)
-        traced_limits = tracing.trace(f"the bounds of {name}", limits)
-        return Rows(name, function, variables, traced_limits, stages, columns, scale)
+        given = [getattr(constraint, label) for label in ("lower", "upper", "slack_weight")]
+        sources = "".join(describe("", source) for source in filter(callable, given))
+        traced_limits = tracing.trace(tracing.name(f"a bound of {name}{sources}"), limits, stages)
+        return Rows(title, function, variables, traced_limits, stages, columns, scale)
 
 
 def as_slice(indices: np.ndarray) -> slice | np.ndarray:
@@ -170,24 +189,44 @@ def scaled(value: jax.Array, scale: np.ndarray) -> jax.Array:
     return value * scale if np.any(scale != 1) else value
 
 
-def _scalar(name: str, function: Callable[..., Any]) -> Callable[..., jax.Array]:
+def _scalar(name: Name, part: str, function: Callable[..., Any]) -> Callable[..., jax.Array]:
     def checked(*arguments: Any) -> jax.Array:
-        value = jnp.asarray(function(*arguments))
+        value = _result(part, function, arguments)
         if value.size != 1:
-            raise ValueError(f"{name} must return one number, but returns shape {value.shape}")
+            raise ValueError(f"{part} must return one number, but returns shape {value.shape}")
+        if value.dtype == bool:
+            name.warn_once(
+                "boolean", "returns a boolean, which has no slope for the solver to follow"
+            )
         return value.reshape(())
 
     return checked
 
 
-def _vector(name: str, function: Callable[..., Any]) -> Callable[..., jax.Array]:
+def _vector(part: str, function: Callable[..., Any]) -> Callable[..., jax.Array]:
     def checked(*arguments: Any) -> jax.Array:
-        value = jnp.asarray(function(*arguments))
+        value = _result(part, function, arguments)
         if value.ndim > 1:
-            raise ValueError(f"{name} must return a number or a vector, not shape {value.shape}")
+            raise ValueError(f"{part} must return a number or a vector, not shape {value.shape}")
         return value.reshape(value.size)
 
     return checked
+
+
+def _result(part: str, function: Callable[..., Any], arguments: Any) -> jax.Array:
+    expected = "x, u, p, t" if len(arguments) == 4 else "x, u, x_next, u_next, p, t"
+    return jnp.asarray(call_user(part, function, expected, *arguments))
+
+
+def _warn_of_mistakes(name: Name, constraint: Constraint, function: Traced | None) -> None:
+    if function and function.has_a_comparison_as_an_entry():
+        name.warn_once(
+            "boolean",
+            "returns a boolean, which has no slope, so the solver cannot enforce it. Return the "
+            "quantity and give its bound: Constraint(lambda x, u, p, t: u[0], lower=-0.1)",
+        )
+    elif constraint.lacks_bounds():
+        name.warn_once("bounds", "has no bound, so it has no effect: give lower, upper or both")
 
 
 def _check_fits(name: str, label: str, shape: tuple[int, ...], size: int) -> None:

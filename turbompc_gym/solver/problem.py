@@ -15,6 +15,9 @@ from .dynamics import Dynamics, IntervalFunction, StageFunction
 MAX_HORIZON = 100_000
 MAX_VARIABLES = 1024
 MAX_ROWS = 8192
+MAX_ENTRIES = 2**31 - 1
+
+CACHE = "_cache"  # the attribute under which a problem keeps its traces and compiled code
 
 
 @jax.tree_util.register_static
@@ -73,6 +76,22 @@ class Problem:
             constraint.stage_indices(self.horizon)
         object.__setattr__(self, "constraints", constraints)
         variable_scale(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle leaves the compiled code behind."""
+        return {name: value for name, value in vars(self).items() if name != CACHE}
+
+
+def check_size(problem: Problem, rows: int) -> None:
+    """Refuses a problem with this many constraint rows a stage, if no machine could index it."""
+    variables = problem.state_dim + problem.control_dim
+    entries = (problem.horizon + 1) * variables * max(2 * variables, rows)
+    if entries > MAX_ENTRIES:
+        raise ValueError(
+            f"the problem is too large: with horizon {problem.horizon:,} and {variables} states "
+            f"and controls, its matrices have {entries:,} entries ({entries / 2**27:,.0f} GiB), "
+            "and they may have at most 2^31 entries; use a shorter horizon or a smaller model"
+        )
 
 
 def variable_scale(problem: Problem) -> np.ndarray:

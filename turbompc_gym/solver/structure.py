@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from .compiler.primitives import is_on_arrays, obstacle
+
 # Maps each degree that is present to whether its coefficient can change with t. None is
 # anything that is not known to be a polynomial of degree two or less.
 Polynomial = dict[int, bool] | None
@@ -43,7 +45,9 @@ def analyse(jaxpr: core.Jaxpr, inputs: Sequence[Polynomial]) -> list[Polynomial]
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]
-        if equation.primitive.name in ("jit", "pjit"):
+        if not is_on_arrays(equation):
+            results: list[Polynomial] = [None] * len(equation.outvars)
+        elif equation.primitive.name == "jit" and not obstacle(equation):
             results = analyse(equation.params["jaxpr"].jaxpr, operands)
         else:
             results = [_apply(equation, operands)] * len(equation.outvars)
@@ -62,8 +66,12 @@ def has_fixed_derivative(polynomial: Polynomial, order: int) -> bool:
 
 def _apply(equation: core.JaxprEqn, operands: list[Polynomial]) -> Polynomial:
     name = equation.primitive.name
-    if name in _LINEAR or all(has_degree(operand, 0) for operand in operands):
+    if all(has_degree(operand, 0) for operand in operands):
         return _sum(operands) if operands else CONSTANT
+    if obstacle(equation):
+        return None
+    if name in _LINEAR:
+        return _sum(operands)
     if name in ("mul", "dot_general"):
         return _product(*operands)
     if name == "square" or (name == "integer_pow" and equation.params["y"] == 2):

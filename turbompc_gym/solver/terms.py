@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .model import Point, as_slice
+from .names import Name
 from .tracing import Theta
 
 
@@ -35,7 +36,7 @@ Shapes = Mapping[str, tuple[int, ...]]
 class Term(NamedTuple):
     function: Callable[[Theta, Window, jax.Array], Parts]
     stages: np.ndarray
-    name: str = "a function"  # of the user's function in it, for messages
+    name: Name = Name("a function")  # of the user's function in it, for messages
 
 
 def add_up(

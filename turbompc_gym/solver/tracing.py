@@ -1,6 +1,6 @@
 """Turns a user's functions into pure ones, whose every traced input is an explicit argument."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,49 +10,39 @@ import numpy as np
 from jax.extend import core
 
 from . import structure
+from .compiler.flatten import Depends, Operation, Place, Value, flatten
+from .compiler.guards import call_guarded
+from .compiler.ranges import find_bad_index
+from .compiler.rules import MOVES
+from .compiler.unused import Guard, find_guards
+from .names import Name
+from .params import Params
 
-# The numeric leaves of `params`, then the values that the problem's functions close over.
+# The traced leaves of `params`, then the values that the problem's functions close over.
 Theta = tuple[jax.Array, ...]
 
 # Smaller constants stay inside the functions, where their zeros can be folded away.
 _LARGEST_INLINE_CONSTANT = 4096
 
 
-class Params:
-    """A pytree's numeric leaves, apart from its structure and its other leaves."""
-
-    def __init__(self, params: Any) -> None:
-        leaves, self._structure = jax.tree.flatten(params)
-        self._others = {i: leaf for i, leaf in enumerate(leaves) if not _is_numeric(leaf)}
-        self.numbers: Theta = tuple(_widened(leaf) for leaf in leaves if _is_numeric(leaf))
-
-    def rebuild(self, numbers: Sequence[jax.Array]) -> Any:
-        remaining = iter(numbers)
-        count = len(self._others) + len(self.numbers)
-        leaves = [self._others[i] if i in self._others else next(remaining) for i in range(count)]
-        return jax.tree.unflatten(self._structure, leaves)
-
-    def signature(self) -> Hashable:
-        """Equal for two pytrees that trace alike."""
-        others = tuple(
-            (i, leaf if isinstance(leaf, Hashable) else object())
-            for i, leaf in self._others.items()
-        )
-        return self._structure, others, tuple((leaf.shape, leaf.dtype) for leaf in self.numbers)
-
-
 @dataclass(frozen=True, eq=False)
 class Traced:
     """A pure function of `(theta, *vectors, t)` with one array as its result."""
 
-    name: str  # what messages call it
+    name: Name
     jaxpr: core.Jaxpr
     constants: tuple[int | np.ndarray, ...]  # each is a value, or its place in theta
     leaves: int
+    guards: Mapping[Place, Guard]
 
     def __call__(self, theta: Theta, *arguments: jax.Array) -> jax.Array:
         constants = [theta[c] if isinstance(c, int) else c for c in self.constants]
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *theta[: self.leaves], *arguments)[0]
+        inputs = [*theta[: self.leaves], *arguments]
+        if self.guards:
+            return call_guarded(self.jaxpr, self.guards, constants, inputs, slice(self.leaves, -1))[
+                0
+            ]
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs)[0]
 
     @property
     def size(self) -> int:
@@ -64,24 +54,90 @@ class Traced:
         inputs = [structure.CONSTANT] * self.leaves + [structure.VARIABLE] * vectors
         return structure.analyse(self.jaxpr, [*inputs, structure.TIME])[0]
 
+    def has_a_comparison_as_an_entry(self) -> bool:
+        """Whether some of its result is a truth value of the variables, made into a number."""
+        constants, inputs = _inputs(self)
+        pending, seen = flatten(self.jaxpr, inputs, [], constants), set()
+        while pending:
+            value = pending.pop()
+            if value.depends != Depends.POINT or value.made_by is None or value in seen:
+                continue
+            if not jnp.issubdtype(value.aval.dtype, jnp.inexact):
+                return True
+            seen.add(value)
+            if value.made_by.name in (*MOVES, "convert_element_type"):
+                pending += value.made_by.operands
+        return False
+
 
 class Tracing:
-    """Traces the functions of one problem, and gathers what they close over."""
+    """Traces the functions of one problem, and gathers what they close over.
 
-    def __init__(self, params: Params) -> None:
-        self._params = params
+    The `held` leaves of the params reach the functions as they are, and the others as tracers.
+    """
+
+    def __init__(self, params: Params, held: Collection[int], told: set[str]) -> None:
+        self._params, self._held, self._told = params, held, told
+        self._numbers = params.numbers(held)
+        self._traced: list[tuple[Traced, np.ndarray]] = []
         self.closed_over: list[Any] = []
 
-    def trace(self, name: str, function: Callable[..., jax.Array], *sizes: int) -> Traced:
-        """Traces `function(*vectors, p, t)` for vectors of these sizes."""
+    def name(self, text: str) -> Name:
+        return Name(text, self._told)
+
+    def trace(
+        self, name: Name, function: Callable[..., Any], stages: np.ndarray, *sizes: int
+    ) -> Traced:
+        """Traces `function(*vectors, p, t)` for vectors of these sizes, to run at these stages."""
 
         def flat(numbers: Theta, vectors: list[jax.Array], t: jax.Array) -> jax.Array:
-            return jnp.asarray(function(*vectors, self._params.rebuild(numbers), t), jnp.float64)
+            result = function(*vectors, self._params.rebuild(self._held, numbers), t)
+            return jnp.asarray(result, jnp.float64)
 
-        numbers = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self._params.numbers)
+        numbers = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self._numbers)
         vectors = [jax.ShapeDtypeStruct((size,), np.float64) for size in sizes]
         closed = jax.make_jaxpr(flat)(numbers, vectors, jax.ShapeDtypeStruct((), np.int64))
-        return Traced(name, closed.jaxpr, tuple(map(self._place, closed.consts)), len(numbers))
+        guards: dict[Place, Guard] = {}
+        traced = Traced(
+            name, closed.jaxpr, tuple(map(self._place, closed.consts)), len(numbers), guards
+        )
+        if sizes:
+            guards.update(find_guards(traced.jaxpr, *_inputs(traced)))
+        self._traced.append((traced, stages))
+        return traced
+
+    def warn_of_bad_indices(self) -> None:
+        theta = (*self._numbers, *self.closed_over)
+        for traced, stages in self._traced:
+            constants, inputs = _inputs(traced)
+            places = [*traced.constants, *range(traced.leaves)]
+            integers = {
+                value: theta[place]
+                for value, place in zip([*constants, *inputs], places, strict=False)
+                if isinstance(place, int) and _is_known_integer(theta[place])
+            }
+            if fault := find_bad_index(traced.jaxpr, constants, inputs, integers, stages):
+                traced.name.warn_once("index", fault)
+
+    def structural_integers(self) -> set[int]:
+        """The leaves that are integers, and count a loop or act on the variables as integers.
+
+        Traced, an index or an exponent would be slower, and a loop would have no gradient.
+        """
+        places = [i for i in range(len(self._params.leaves)) if i not in self._held]
+        found: set[int] = set()
+        for traced, _ in self._traced:
+            constants, inputs = _inputs(traced)
+            operations: list[Operation] = []
+            flatten(traced.jaxpr, inputs, operations, constants)
+            sources = {x: {i} for x, i in zip(inputs, places, strict=False) if _is_integer(x.aval)}
+            for operation in operations:
+                used = set().union(*(sources.get(x, ()) for x in operation.operands))
+                on_point = any(x.depends == Depends.POINT for x in operation.operands)
+                if on_point or any(core.jaxprs_in_params(operation.equation.params)):
+                    found |= used
+                sources |= {x: used for x in operation.results if _is_integer(x.aval)}
+        return found
 
     def _place(self, constant: Any) -> int | np.ndarray:
         if not isinstance(constant, jax.core.Tracer) and _is_small_and_plain(constant):
@@ -89,22 +145,34 @@ class Tracing:
         if not any(constant is known for known in self.closed_over):
             self.closed_over.append(constant)
         place = next(i for i, known in enumerate(self.closed_over) if constant is known)
-        return len(self._params.numbers) + place
+        return len(self._numbers) + place
+
+
+def _inputs(traced: Traced) -> tuple[list[Value], list[Value]]:
+    """Its constants and its arguments, each marked with what it depends on."""
+    constants = [
+        Value(var.aval, Depends.PARAMETERS)
+        if isinstance(c, int)
+        else Value(var.aval, Depends.NOTHING, c)
+        for var, c in zip(traced.jaxpr.constvars, traced.constants, strict=True)
+    ]
+    variables: Sequence[Any] = traced.jaxpr.invars
+    vectors = len(variables) - traced.leaves - 1
+    kinds = [Depends.PARAMETERS] * traced.leaves + [Depends.POINT] * vectors + [Depends.STAGE]
+    return constants, [Value(var.aval, kind) for var, kind in zip(variables, kinds, strict=True)]
+
+
+def _is_integer(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.integer))
+
+
+def _is_known_integer(array: Any) -> bool:
+    return not isinstance(array, jax.core.Tracer) and _is_integer(array)
 
 
 def _is_small_and_plain(constant: Any) -> bool:
-    is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.extended)
+    aval = jax.typeof(constant)
+    if not isinstance(aval, jax.core.ShapedArray):
+        return False
+    is_key = jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
     return not is_key and np.size(constant) <= _LARGEST_INLINE_CONSTANT
-
-
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, bool | int | float) or hasattr(leaf, "aval")
-
-
-def _widened(leaf: Any) -> Any:
-    if isinstance(leaf, bool | int | float | np.generic):
-        leaf = np.asarray(leaf)
-    narrow = jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype != np.float64
-    return leaf.astype(np.float64) if narrow else leaf

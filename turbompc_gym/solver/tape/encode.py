@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import native
-from .graph import ZERO
+from ..compiler.graph import ZERO
 from .scalarise import ScalarTerm
 
 _CODES = {name: code for code, name in enumerate(native.tape_operations())}

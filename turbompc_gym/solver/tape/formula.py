@@ -7,26 +7,27 @@ every lane. A formula needs no compilation, stays in cache, and skips the lanes 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.flatten import Depends, Operation, Value, flatten, needed_for, run
+from ..compiler.graph import ZERO, Graph
+from ..compiler.rules import has_rule
+from ..compiler.signs import apply_exactly
 from ..lanes import Shape, call_batched, call_native, map_lanes
 from .encode import encode_formula
-from .flatten import Depends, Operation, Value, flatten, needed_for, run
-from .graph import ONE, ZERO, Graph
-from .rules import RULES
 
 Tree = TypeVar("Tree")
 
 _ELEMENTWISE = {
     *("add", "sub", "mul", "neg", "max", "min", "abs", "sqrt", "square", "integer_pow"),
     *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n", "div", "is_finite"),
+    "convert_element_type",
 }
-_UNCHANGED = {"broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type", "copy"}
+_UNCHANGED = {"broadcast_in_dim", "reshape", "squeeze", "slice", "copy"}
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_or"}
 
 
@@ -71,7 +72,7 @@ class _Formula:
         if platform != "cpu":
             return map_lanes(self._in_xla, rank, *arrays)
         graph = _ArrayGraph()
-        nodes = {value: graph.array(i, _size(value)) for i, value in enumerate(self.inputs, 1)}
+        nodes = {value: graph.array(i, value.size) for i, value in enumerate(self.inputs, 1)}
 
         def read(value: Value) -> int:
             return nodes[value] if value in nodes else graph.constant(value.constant)
@@ -120,42 +121,42 @@ class _ArrayGraph(Graph):
         return self._sizes
 
     def result(self, operation: Operation, *operands: int) -> int:
-        name = operation.equation.primitive.name
+        name = operation.name
         if name in _UNCHANGED:
             return operands[0]
         if name in _REDUCTIONS:
-            return self._reduced(name, operands[0], _size(operation.operands[0]))
+            return self._reduced(name, operands[0], operation.operands[0].size)
         if name == "div":
             return self.apply("div", *operands)
-        rule = partial(RULES[name], self, **operation.equation.params)
-        return int(rule(*map(np.array, operands)))
+        return int(apply_exactly(self, operation, *map(np.array, operands))[0])
 
     def _reduced(self, name: str, node: int, count: int) -> int:
         if count == 0:
             return self.constant(-math.inf) if name == "reduce_max" else ZERO
-        if self.sizes()[node] == 1:
-            return self.mul(node, self.constant(count) if name == "reduce_sum" else ONE)
-        return self.apply("sum" if name == "reduce_sum" else "greatest", node)
-
-
-def _size(value: Value) -> int:
-    return math.prod(value.aval.shape)
+        if self.sizes()[node] > 1:
+            return self.apply("sum" if name == "reduce_sum" else "greatest", node)
+        if name != "reduce_sum" or count == 1:
+            return node
+        with self.exactly():
+            return self.add(self.mul(node, self.constant(count)), ZERO)
 
 
 def _is_literal(value: Value) -> bool:
-    return value.constant is not None and _size(value) == 1
+    return value.constant is not None and value.size == 1
 
 
 def _fits(operation: Operation) -> bool:
-    name, result = operation.equation.primitive.name, operation.results[0]
+    name, result = operation.name, operation.results[0]
     types = [value.aval.dtype for value in (*operation.operands, result)]
     if any(dtype not in (np.float64, np.int64, np.bool_) for dtype in types):
         return False
-    if name in _REDUCTIONS:
-        return _size(result) == 1
-    if name in ("div", "and", "or", "not") and types[-1] == np.int64:
+    if not has_rule(operation) or (name == "select_n" and len(operation.operands) != 3):
         return False
+    if name in _REDUCTIONS:
+        return result.size == 1
     if name == "convert_element_type" and not np.can_cast(*types):
         return False
-    same_size = all(_size(operand) in (1, _size(result)) for operand in operation.operands)
+    if name == "reshape" and operation.equation.params["dimensions"] is not None:
+        return False
+    same_size = all(operand.size in (1, result.size) for operand in operation.operands)
     return same_size and (name in _ELEMENTWISE or name in _UNCHANGED)

@@ -1,24 +1,28 @@
 """`terms.add_up` as one native call, wherever the terms and the platform allow it."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.graph import Unsupported
 from ..lanes import Shape, batch_shape, call_batched, call_native, map_lanes
 from ..model import Point
+from ..names import SlowPathWarning
 from ..terms import Shapes, Term, add_up
 from ..tracing import Theta
 from .encode import Program, encode
-from .graph import Unsupported
 from .scalarise import ScalarTerm
 
-_log = logging.getLogger("turbompc_gym.solver")
+
+class _Compiled(NamedTuple):
+    on_tape: list[ScalarTerm]
+    program: Program
+    in_xla: list[Term]
 
 
 def add_up_fast(
@@ -45,22 +49,34 @@ class TapeKernel:
         return list(self.outputs.values())
 
     @cached_property
-    def compiled(self) -> tuple[list[ScalarTerm], Program] | None:
-        scalar_terms, inputs = [], len(self.point)
-        try:
-            for term in self.terms:
-                scalar_terms.append(ScalarTerm(term, self.theta, self.point, inputs))
-                inputs += scalar_terms[-1].further_count
-        except Unsupported as reason:
-            _log.info("XLA evaluates %s, because of %s", ", ".join(self.outputs), reason)
-            return None
-        return scalar_terms, encode(scalar_terms, list(self.outputs))
+    def compiled(self) -> _Compiled:
+        on_tape, in_xla, inputs = [], [], len(self.point)
+        for term in self.terms:
+            try:
+                on_tape.append(ScalarTerm(term, self.theta, self.point, inputs))
+                inputs += on_tape[-1].further_count
+            except Unsupported as reason:
+                in_xla.append(term)
+                term.name.warn_once(
+                    "slow path",
+                    f"leaves the fast path because of {reason}. XLA evaluates it instead: the "
+                    "result is the same, but compiling and solving may take several times longer",
+                    SlowPathWarning,
+                )
+        return _Compiled(on_tape, encode(on_tape, list(self.outputs)), in_xla)
 
     def run(self, platform: str, rank: int, *arrays: jax.Array) -> Sequence[jax.Array]:
+        if platform != "cpu" or not self.compiled.on_tape:
+            return map_lanes(partial(self._in_xla, self.terms), rank, *arrays)
+        sums = self._on_tape(rank, arrays)
+        if self.compiled.in_xla:
+            rest = map_lanes(partial(self._in_xla, self.compiled.in_xla), rank, *arrays)
+            sums = [one + other for one, other in zip(sums, rest, strict=True)]
+        return sums
+
+    def _on_tape(self, rank: int, arrays: Sequence[jax.Array]) -> Sequence[jax.Array]:
         direct, theta = arrays[: 1 + len(self.point)], arrays[1 + len(self.point) :]
-        if platform != "cpu" or self.compiled is None:
-            return map_lanes(self._in_xla, rank, *arrays)
-        scalar_terms, program = self.compiled
+        scalar_terms, program, _ = self.compiled
 
         def further_inputs(*theta: jax.Array) -> list[jax.Array]:
             return [array for term in scalar_terms for array in term.further_inputs(theta[1:])]
@@ -79,6 +95,8 @@ class TapeKernel:
         batch = batch_shape(rank, arrays)
         return [jnp.broadcast_to(total, batch + total.shape[rank:]) for total in sums]
 
-    def _in_xla(self, wanted: jax.Array, *arrays: jax.Array) -> Sequence[jax.Array]:
+    def _in_xla(
+        self, terms: Sequence[Term], wanted: jax.Array, *arrays: jax.Array
+    ) -> Sequence[jax.Array]:
         point, theta = Point(*arrays[: len(self.point)]), arrays[len(self.point) :]
-        return list(add_up(self.terms, self.outputs, theta, point).values())
+        return list(add_up(terms, self.outputs, theta, point).values())

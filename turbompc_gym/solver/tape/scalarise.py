@@ -11,11 +11,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.constants import Constants
+from ..compiler.flatten import Depends, Operation, Value, flatten, needed_for, run
+from ..compiler.graph import MAX_NODES, Graph, Unsupported
+from ..compiler.idioms import recognise_idioms
+from ..compiler.primitives import is_on_arrays, obstacle
+from ..compiler.rules import MOVES, RULES, Nodes, apply_rule, has_rule, is_real
+from ..compiler.signs import apply_exactly, exact_operations
 from ..model import Point
 from ..terms import WINDOW_SOURCES, Term, Window
-from .flatten import Depends, Operation, Value, flatten, needed_for, run
-from .graph import MAX_NODES, Graph, Unsupported
-from .rules import CHEAP, NOT_FOR_INTEGERS, RULES, Nodes, constant_nodes, constant_values
+
+# These move numbers, or do arithmetic through which zeros survive.
+_CHEAP = {
+    *MOVES,
+    *(
+        "add",
+        "add_any",
+        "mul",
+        "sub",
+        "neg",
+        "div",
+        "select_n",
+        "dot_general",
+        "reduce_sum",
+        "cumsum",
+    ),
+}
+_KNOWN = {*RULES, "convert_element_type"}
 
 BY_POSITION = -1
 
@@ -45,8 +67,15 @@ class ScalarTerm:
             value: self._loads(field, shift, value)
             for value, (field, shift) in zip(window, WINDOW_SOURCES, strict=True)
         }
-        for operation in needed_for(outputs, self._operations, _belongs_on_tape):
-            self._nodes.update(zip(operation.results, self._apply(operation), strict=True))
+        self._constants = Constants(self.graph, self._operations)
+        if not all(is_on_arrays(operation.equation) for operation in self._operations):
+            raise Unsupported("a mutable array")
+        recognise_idioms(self._operations)
+        on_tape = needed_for(outputs, self._operations, _belongs_on_tape)
+        exact = exact_operations(on_tape)
+        for operation in on_tape:
+            results = self._apply(operation, operation in exact)
+            self._nodes.update(zip(operation.results, results, strict=False))
         self.parts = jax.tree.unflatten(jax.tree.structure(shapes), map(self._read, outputs))
 
     @property
@@ -69,57 +98,50 @@ class ScalarTerm:
         ]
 
     def _loads(self, source: int, shift: int, value: Value) -> Nodes:
-        size = int(np.prod(value.aval.shape))
-        nodes = [self.graph.load(source, shift, element) for element in range(size)]
+        nodes = [self.graph.load(source, shift, element) for element in range(value.size)]
         return np.array(nodes, int).reshape(value.aval.shape)
 
     def _read(self, value: Value) -> Nodes:
         if value not in self._nodes:
-            if not any(
-                jnp.issubdtype(value.aval.dtype, k) for k in (jnp.floating, jnp.integer, bool)
-            ):
-                raise Unsupported(f"numbers of type {value.aval.dtype}")
             if value.depends == Depends.NOTHING:
-                self._nodes[value] = constant_nodes(self.graph, value.constant)
-            else:
+                self._nodes[value] = self._constants.nodes(value)
+            elif is_real(value.aval.dtype):
                 source = self._first_input + len(self._further)
                 self._further.append(value)
                 self._nodes[value] = self._loads(source, BY_POSITION, value)
+            else:
+                raise Unsupported(f"numbers of type {value.aval.dtype}")
         return self._nodes[value]
 
-    def _apply(self, operation: Operation) -> list[Nodes]:
-        equation, graph = operation.equation, self.graph
-        if any(np.prod(result.aval.shape) > 10 * MAX_NODES for result in operation.results):
-            raise Unsupported("a large array")
-        operands = [self._read(operand) for operand in operation.operands]
-        if _has_rule(operation):
-            results = RULES[equation.primitive.name](graph, *operands, **equation.params)
-            return [
-                np.asarray(r)
-                for r in (results if equation.primitive.multiple_results else [results])
-            ]
-        if operation.results[0].depends != Depends.NOTHING:
-            raise Unsupported(equation.primitive.name)
-        numbers = [
-            constant_values(graph, nodes).astype(operand.aval.dtype)
-            for nodes, operand in zip(operands, operation.operands, strict=True)
-        ]
-        with jax.ensure_compile_time_eval():
-            results = operation.bind(*numbers)
-        if any(np.iscomplexobj(result) for result in results):
-            raise Unsupported("complex numbers")
-        return [constant_nodes(graph, result) for result in results]
+    def _apply(self, operation: Operation, exact: bool) -> list[Nodes]:
+        if not has_rule(operation):
+            raise Unsupported(_without_a_rule(operation))
+        try:
+            if any(
+                value.size > 10 * MAX_NODES for value in (*operation.operands, *operation.results)
+            ):
+                raise Unsupported("a large array")
+            operands = [self._read(operand) for operand in operation.operands]
+            return (apply_exactly if exact else apply_rule)(self.graph, operation, *operands)
+        except Unsupported as reason:
+            if operation.results[0].depends == Depends.NOTHING:
+                return []  # JAX computes it, if it is read
+            raise Unsupported(f"{reason}, at the operation {operation}") from None
 
 
-def _has_rule(operation: Operation) -> bool:
-    name, dtype = operation.equation.primitive.name, operation.results[0].aval.dtype
-    if dtype in (np.float64, np.bool_):
-        return name in RULES
-    return dtype in (np.int64, np.int32) and name in RULES and name not in NOT_FOR_INTEGERS
+def _without_a_rule(operation: Operation) -> str:
+    equation = operation.equation
+    if equation.primitive.name in _KNOWN and obstacle(equation):
+        return f"the operation {operation} with its parameter `{obstacle(equation)}`"
+    dtypes = {str(value.aval.dtype) for value in (*operation.operands, *operation.results)}
+    unusual = sorted(dtypes - {"float64", "bool"}) if operation.name in _KNOWN else []
+    return f"the operation {operation}" + (f" on {' and '.join(unusual)}" if unusual else "")
 
 
 def _belongs_on_tape(operation: Operation) -> bool:
     result = operation.results[0]
-    if result.depends in (Depends.NOTHING, Depends.POINT):
+    if result.depends == Depends.POINT:
         return True
-    return result.aval.dtype == np.float64 and operation.equation.primitive.name in CHEAP
+    if result.depends == Depends.NOTHING:
+        return has_rule(operation)
+    return result.aval.dtype == np.float64 and operation.name in _CHEAP and has_rule(operation)

@@ -1,13 +1,18 @@
-"""JAX's primitives on arrays of graph nodes."""
+"""JAX's primitives on arrays of graph nodes.
+
+A rule takes the parameters that it needs. It is only called if `primitives.obstacle` has accepted
+every parameter of the equation.
+"""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from .graph import MAX_NODES, ONE, ZERO, Graph, Unsupported
+from .flatten import Operation
+from .graph import MAX_NODES, NEGATIVE_ZERO, ONE, ZERO, Graph, Unsupported
+from .indexing import MISSING, gather_addresses, scatter_addresses
 
 Nodes = np.ndarray
 Rule = Callable[..., Any]  # (graph, *operands, **the primitive's parameters)
@@ -15,7 +20,7 @@ Rule = Callable[..., Any]  # (graph, *operands, **the primitive's parameters)
 _SAME_NAME = (
     *("max", "min", "abs", "sign", "sqrt", "sin", "cos", "tan", "exp", "log", "log1p", "expm1"),
     *("tanh", "sinh", "cosh", "asin", "acos", "atan", "atan2", "erf", "cbrt", "floor", "ceil"),
-    *("lt", "le", "eq"),
+    *("asinh", "acosh", "atanh", "erfc", "exp2", "log2", "lt", "le", "eq"),
 )
 
 
@@ -33,18 +38,32 @@ def _named(name: str) -> Callable[..., int]:
     return lambda graph, *nodes: graph.apply(name, *nodes)
 
 
+def is_nonzero(nodes: Nodes) -> np.ndarray:
+    """False where a node is the constant zero."""
+    return (nodes != ZERO) & (nodes != NEGATIVE_ZERO)
+
+
 def _multiply(graph: Graph, a: Nodes, b: Nodes, **_: Any) -> Nodes:
     a, b = np.broadcast_arrays(a, b)
-    product, present = np.zeros(a.shape, int), (a != ZERO) & (b != ZERO)
+    product, present = np.zeros(a.shape, int), (is_nonzero(a) & is_nonzero(b)) | graph.exact
     product[present] = _map(graph.mul, a[present], b[present])
     return product
 
 
 def _add(graph: Graph, a: Nodes, b: Nodes, **_: Any) -> Nodes:
     a, b = np.broadcast_arrays(a, b)
-    total, both = np.array(a + b), (a != ZERO) & (b != ZERO)
+    total, both = np.array(a + b), ((a != ZERO) & (b != ZERO)) | graph.exact
     total[both] = _map(graph.add, a[both], b[both])
     return total
+
+
+def _polynomial(graph: Graph, x: int, *coefficients: int) -> int:
+    return functools.reduce(lambda y, c: graph.add(graph.mul(y, x), c), reversed(coefficients))
+
+
+def _round(graph: Graph, x: Nodes, *, rounding_method: Any, **_: Any) -> Nodes:
+    name = {"AWAY_FROM_ZERO": "round", "TO_NEAREST_EVEN": "rint"}[rounding_method.name]
+    return _map(functools.partial(graph.apply, name), x)
 
 
 def _pow(graph: Graph, base: int, exponent: int) -> int:
@@ -74,7 +93,7 @@ def _dot_general(graph: Graph, a: Nodes, b: Nodes, *, dimension_numbers: Any, **
     right = b.reshape(b.shape[:shared] + (1,) * (a.ndim - shared) + b.shape[shared:])
     if np.broadcast(left, right).size > 30 * MAX_NODES:
         raise Unsupported("a large matrix product")
-    if np.count_nonzero((left != ZERO) & (right != ZERO)) > MAX_NODES // 2:
+    if np.count_nonzero(is_nonzero(left) & is_nonzero(right)) > MAX_NODES // 2:
         raise Unsupported("a large matrix product")
     return _reduction(_add, 0.0)(graph, _multiply(graph, left, right), axes=range(len(a_sum)))
 
@@ -108,17 +127,9 @@ def _iota(graph: Graph, *, shape: tuple[int, ...], dimension: int, **_: Any) -> 
     return constant_nodes(graph, np.indices(shape)[dimension])
 
 
-def _convert(graph: Graph, x: Nodes, *, new_dtype: Any, **_: Any) -> Nodes:
-    if all(node in graph.values for node in np.unique(x).tolist()):
-        return constant_nodes(graph, constant_values(graph, x).astype(new_dtype))
-    if new_dtype != np.float64:
-        raise Unsupported(f"a conversion to {new_dtype}")
-    return x
-
-
 def _select(graph: Graph, which: Nodes, *cases: Nodes, **_: Any) -> Nodes:
     if len(cases) != 2:
-        raise Unsupported("a choice of more than two")
+        raise Unsupported("a choice between more than two cases")
     return _map(graph.select, which, *cases)
 
 
@@ -139,40 +150,23 @@ def _dynamic_update_slice(graph: Graph, x: Nodes, update: Nodes, *starts: Nodes,
 
 
 def _gather(graph: Graph, x: Nodes, indices: Nodes, *, fill_value: Any, **params: Any) -> Nodes:
-    fill = graph.constant(np.nan if fill_value is None else fill_value)
-    places = constant_values(graph, indices).astype(int)
-    with jax.ensure_compile_time_eval():
-        return np.asarray(jax.lax.gather_p.bind(x, places, fill_value=fill, **params))
+    addresses = gather_addresses(x.shape, constant_values(graph, indices).astype(int), params)
+    if np.all(addresses != MISSING):
+        return x.ravel()[addresses]
+    if fill_value is None:
+        raise Unsupported("an index that is out of range")
+    return np.append(x, graph.constant(fill_value))[addresses]
 
 
 def _scatter(combine: Callable[[Graph, int, int], int]) -> Rule:
-    def rule(
-        graph: Graph,
-        x: Nodes,
-        indices: Nodes,
-        updates: Nodes,
-        *,
-        dimension_numbers: Any,
-        mode: Any,
-        **_: Any,
-    ) -> Nodes:
+    def rule(graph: Graph, x: Nodes, indices: Nodes, updates: Nodes, **params: Any) -> Nodes:
         places = constant_values(graph, indices).astype(int)
-
-        def spread(values: jax.Array) -> jax.Array:
-            return jax.lax.scatter_add(
-                np.zeros(x.shape), places, values, dimension_numbers, mode=mode
-            )
-
-        # The transpose fetches each update's destination, counted from 1; 0 means dropped.
-        with jax.ensure_compile_time_eval():
-            numbered = np.arange(1.0, x.size + 1).reshape(x.shape)
-            targets = jax.vjp(spread, np.zeros(updates.shape))[1](numbered)[0]
-        result = [ZERO, *x.ravel().tolist()]
-        for target, update in zip(
-            np.asarray(targets, int).flat, updates.ravel().tolist(), strict=True
-        ):
-            result[target] = combine(graph, result[target], update)
-        return np.array(result[1:], int).reshape(x.shape)
+        addresses = scatter_addresses(x.shape, places, updates.shape, params)
+        result = x.ravel().tolist()
+        for address, update in zip(addresses.flat, updates.ravel().tolist(), strict=True):
+            if address != MISSING:
+                result[address] = combine(graph, result[address], update)
+        return np.array(result, int).reshape(x.shape)
 
     return rule
 
@@ -181,17 +175,20 @@ def _reshape(graph: Graph, x: Nodes, *, new_sizes: Any, dimensions: Any, **_: An
     return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
-def _cumsum(graph: Graph, x: Nodes, *, axis: int, reverse: bool, **_: Any) -> Nodes:
-    sums = np.moveaxis(x, axis, 0).copy()
-    ordered = sums[::-1] if reverse else sums
-    for i in range(1, len(ordered)):
-        ordered[i] = _add(graph, ordered[i - 1], ordered[i])
-    return np.moveaxis(sums, 0, axis)
+def _cumulative(combine: Rule) -> Rule:
+    def rule(graph: Graph, x: Nodes, *, axis: int, reverse: bool, **_: Any) -> Nodes:
+        totals = np.moveaxis(x, axis, 0).copy()
+        ordered = totals[::-1] if reverse else totals
+        for i in range(1, len(ordered)):
+            ordered[i] = combine(graph, ordered[i - 1], ordered[i])
+        return np.moveaxis(totals, 0, axis)
+
+    return rule
 
 
 def constant_nodes(graph: Graph, values: Any) -> Nodes:
-    distinct, where = np.unique(np.asarray(values, float), return_inverse=True)
-    nodes = np.array([graph.constant(value) for value in distinct], int)
+    bits, where = np.unique(np.array(values, float).view(np.int64), return_inverse=True)
+    nodes = np.array([graph.constant(value) for value in bits.view(float).tolist()], int)
     return nodes[where].reshape(np.shape(values))
 
 
@@ -199,26 +196,26 @@ def constant_values(graph: Graph, nodes: Nodes) -> np.ndarray:
     try:
         return np.reshape([graph.values[node] for node in nodes.ravel().tolist()], nodes.shape)
     except KeyError:
-        raise Unsupported("an index that is not known in advance") from None
+        raise Unsupported("an index that is only known during the solve") from None
 
 
-# These move numbers, or do arithmetic through which zeros survive.
-CHEAP: dict[str, Rule] = {
-    "add": _add,
-    "add_any": _add,
-    "mul": _multiply,
-    "sub": _elementwise(Graph.sub),
-    "neg": _elementwise(Graph.neg),
-    "div": _elementwise(Graph.div),
-    "select_n": _select,
-    "dot_general": _dot_general,
-    "reduce_sum": _reduction(_add, 0.0),
-    "cumsum": _cumsum,
+def _convert(graph: Graph, x: Nodes, old: Any, new: Any) -> Nodes:
+    if new == np.bool_ and old != np.bool_:
+        return RULES["ne"](graph, x, np.array(ZERO))
+    if old.kind == "f" and new.kind != "f":
+        if not all(node in graph.values for node in np.unique(x).tolist()):
+            raise Unsupported("a conversion to integers")
+        return constant_nodes(graph, np.nan_to_num(np.trunc(constant_values(graph, x))))
+    # As a double, an integer's zero may have picked up a sign.
+    return _add(graph, x, np.array(ZERO)) if old.kind == "i" else x
+
+
+# These only move numbers.
+MOVES: dict[str, Rule] = {
     "broadcast_in_dim": _broadcast_in_dim,
     "reshape": _reshape,
     "slice": _slice,
     "pad": _pad,
-    "iota": _iota,
     "copy": lambda graph, x, **_: x,
     "stop_gradient": lambda graph, x, **_: x,
     "squeeze": lambda graph, x, *, dimensions, **_: x.squeeze(tuple(dimensions)),
@@ -231,32 +228,7 @@ CHEAP: dict[str, Rule] = {
     "split": lambda graph, x, *, sizes, axis, **_: np.split(x, np.cumsum(sizes)[:-1], axis),
 }
 
-RULES: dict[str, Rule] = {
-    **CHEAP,
-    **{name: _elementwise(_named(name)) for name in _SAME_NAME},
-    "gt": _elementwise(lambda graph, a, b: graph.apply("lt", b, a)),
-    "ge": _elementwise(lambda graph, a, b: graph.apply("le", b, a)),
-    "ne": _elementwise(lambda graph, a, b: graph.sub(ONE, graph.apply("eq", a, b))),
-    "and": _multiply,
-    "or": _elementwise(_named("max")),
-    "not": _elementwise(lambda graph, a: graph.sub(ONE, a)),
-    "is_finite": _elementwise(
-        lambda graph, a: graph.apply("lt", graph.apply("abs", a), graph.constant(np.inf))
-    ),
-    "pow": _elementwise(_pow),
-    "square": _elementwise(lambda graph, a: graph.mul(a, a)),
-    "rsqrt": _elementwise(lambda graph, a: graph.div(ONE, graph.apply("sqrt", a))),
-    "logistic": _elementwise(
-        lambda graph, a: graph.div(ONE, graph.add(ONE, graph.apply("exp", graph.neg(a))))
-    ),
-    "clamp": _elementwise(
-        lambda graph, low, a, high: graph.apply("min", graph.apply("max", a, low), high)
-    ),
-    "integer_pow": lambda graph, x, *, y, **_: _map(lambda a: graph.power(a, y), x),
-    "reduce_prod": _reduction(_multiply, 1.0),
-    "reduce_max": _reduction(_elementwise(_named("max")), -np.inf),
-    "reduce_min": _reduction(_elementwise(_named("min")), np.inf),
-    "convert_element_type": _convert,
+INDEXING: dict[str, Rule] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
@@ -264,5 +236,107 @@ RULES: dict[str, Rule] = {
     "scatter-add": _scatter(Graph.add),
 }
 
+# Each entry of the result depends on the same entry of each operand alone.
+ELEMENTWISE: dict[str, Rule] = {
+    **{name: _elementwise(_named(name)) for name in _SAME_NAME},
+    "add": _add,
+    "add_any": _add,
+    "mul": _multiply,
+    "sub": _elementwise(Graph.sub),
+    "neg": _elementwise(Graph.neg),
+    "div": _elementwise(Graph.div),
+    "rem": _elementwise(_named("fmod")),
+    "select_n": _select,
+    "gt": _elementwise(lambda graph, a, b: graph.apply("lt", b, a)),
+    "ge": _elementwise(lambda graph, a, b: graph.apply("le", b, a)),
+    "ne": _elementwise(lambda graph, a, b: graph.sub(ONE, graph.apply("eq", a, b))),
+    "and": _multiply,
+    "or": _elementwise(_named("max")),
+    "xor": _elementwise(lambda graph, a, b: graph.sub(ONE, graph.apply("eq", a, b))),
+    "not": _elementwise(lambda graph, a: graph.sub(ONE, a)),
+    "is_finite": _elementwise(
+        lambda graph, a: graph.apply("lt", graph.apply("abs", a), graph.constant(np.inf))
+    ),
+    "pow": _elementwise(_pow),
+    "square": _elementwise(lambda graph, a: graph.mul(a, a)),
+    "one_minus_square": _elementwise(
+        lambda graph, a: graph.mul(graph.add(ONE, a), graph.sub(ONE, a))
+    ),
+    "polynomial": _elementwise(_polynomial),
+    "fmuladd": _elementwise(lambda graph, a, b, c: graph.add(graph.mul(a, b), c)),
+    "rsqrt": _elementwise(lambda graph, a: graph.div(ONE, graph.apply("sqrt", a))),
+    "logistic": _elementwise(
+        lambda graph, a: graph.div(ONE, graph.add(ONE, graph.apply("exp", graph.neg(a))))
+    ),
+    "clamp": _elementwise(
+        lambda graph, low, a, high: graph.apply("min", graph.apply("max", a, low), high)
+    ),
+    "round": _round,
+    "bit_and": _elementwise(_named("bit_and")),  # no primitive: see idioms.py
+    "integer_pow": lambda graph, x, *, y, **_: _map(lambda a: graph.power(a, y), x),
+}
+
+RULES: dict[str, Rule] = {
+    **MOVES,
+    **INDEXING,
+    **ELEMENTWISE,
+    "iota": _iota,
+    "dot_general": _dot_general,
+    "cumsum": _cumulative(_add),
+    "cumprod": _cumulative(_multiply),
+    "reduce_sum": _reduction(_add, 0.0),
+    "reduce_prod": _reduction(_multiply, 1.0),
+    "reduce_max": _reduction(_elementwise(_named("max")), -np.inf),
+    "reduce_min": _reduction(_elementwise(_named("min")), np.inf),
+    "reduce_and": _reduction(_multiply, 1.0),
+    "reduce_or": _reduction(_elementwise(_named("max")), 0.0),
+}
+
 # On integers these mean something else than they do on floats and booleans.
-NOT_FOR_INTEGERS = frozenset({"div", "and", "or", "not"})
+_NOT_FOR_INTEGERS = frozenset({"div", "rem", "and", "or", "xor", "not", "reduce_and", "reduce_or"})
+# On booleans these mean something else than they do on 0 and 1.
+_NOT_FOR_BOOLEANS = frozenset({"dot_general", "scatter-add", "reduce_max", "reduce_min", "cumsum"})
+
+
+def is_real(dtype: Any) -> bool:
+    """Whether nodes can hold values of this type. Complex numbers and random keys are not."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _is_number(dtype: Any) -> bool:
+    """Whether the rules' arithmetic in doubles is that of this type."""
+    return dtype in (np.float64, np.bool_, np.int64, np.int32)
+
+
+def has_rule(operation: Operation) -> bool:
+    name = operation.name
+    if name not in RULES and name != "convert_element_type":
+        return False
+    if not all(_is_number(value.aval.dtype) for value in operation.results):
+        return False
+    if not all(is_real(value.aval.dtype) for value in operation.operands):
+        return False
+    kind = operation.results[0].aval.dtype.kind
+    return name not in {"i": _NOT_FOR_INTEGERS, "b": _NOT_FOR_BOOLEANS}.get(kind, ())
+
+
+def apply_rule(graph: Graph, operation: Operation, *operands: Nodes) -> list[Nodes]:
+    """The nodes of the results of an operation that `has_rule`."""
+    equation, dtype = operation.equation, operation.results[0].aval.dtype
+    if operation.name == "convert_element_type":
+        results: Any = _convert(graph, operands[0], operation.operands[0].aval.dtype, dtype)
+    else:
+        results = RULES[str(operation.name)](graph, *operands, **equation.params)
+    results = [
+        np.asarray(r) for r in (results if equation.primitive.multiple_results else [results])
+    ]
+    if dtype.kind == "i":
+        for nodes in results:
+            check_integers([graph.values.get(node, 0) for node in nodes.ravel().tolist()], dtype)
+    return results
+
+
+def check_integers(values: Any, dtype: Any) -> None:
+    """Doubles hold integers up to 2^53, and do not wrap round."""
+    if np.any(np.abs(np.asarray(values, float)) > min(np.iinfo(dtype).max, 2**53 - 1)):
+        raise Unsupported("a very large integer")

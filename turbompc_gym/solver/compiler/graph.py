@@ -1,7 +1,8 @@
 """A graph of scalar operations that folds constants and shares equal nodes as it is built."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,36 +10,55 @@ import numpy as np
 # Beyond this many operations a stage, XLA's matrix products are the better tool.
 MAX_NODES = 150_000
 
-ZERO, ONE = 0, 1
+ZERO, ONE, NEGATIVE_ZERO = 0, 1, 2
+ZEROS = (ZERO, NEGATIVE_ZERO)
 
 _FOLD: dict[str, Callable[..., Any]] = {
     "div": np.divide,
-    "max": np.maximum,
-    "min": np.minimum,
+    "max": lambda a, b: a + b if a == b == 0 else np.maximum(a, b),
+    "min": lambda a, b: -(-a - b) if a == b == 0 else np.minimum(a, b),
     "lt": np.less,
     "le": np.less_equal,
     "eq": np.equal,
+    "sign": lambda a: a and np.sign(a),
     "erf": math.erf,
+    "erfc": math.erfc,
+    "pow": np.float_power,  # np.power takes x ** 0.5 as sqrt(x)
+    "round": lambda a: np.copysign(np.trunc(a) + np.sign(a) * (abs(np.fmod(a, 1)) >= 0.5), a),
+    "bit_and": lambda a, mask: (np.array(a).view(np.int64) & int(mask)).view(np.float64),
 }
 
 
 class Unsupported(Exception):
-    """The function cannot be written as a tape."""
+    """The function cannot be written as a graph. The message is the reason."""
 
 
 class Graph:
-    """Nodes are numbered in order of creation, so operands come before their users."""
+    """Nodes are numbered in order of creation, so operands come before their users.
+
+    Zero times anything folds to zero, which is what keeps a Jacobian sparse. That and some other
+    shortcuts lose the sign of a zero, so they are not taken while `exact` is set.
+    """
 
     def __init__(self) -> None:
-        self.nodes: list[tuple[Any, ...]] = []
-        self.values: dict[int, float] = {}  # of the constant nodes
-        self._numbers: dict[tuple[Any, ...], int] = {}
-        self.constant(0.0)
-        self.constant(1.0)
+        self.values = {ZERO: 0.0, ONE: 1.0, NEGATIVE_ZERO: -0.0}  # of the constant nodes
+        self.nodes: list[tuple[Any, ...]] = [("constant", x) for x in self.values.values()]
+        self.exact = False
+        self._numbers = {self.nodes[ONE]: ONE}
+
+    @contextmanager
+    def exactly(self) -> Iterator[None]:
+        self.exact = True
+        try:
+            yield
+        finally:
+            self.exact = False
 
     def constant(self, value: float) -> int:
-        value = float(value) + 0.0  # no negative zero
-        node = self._node(("constant", math.nan if math.isnan(value) else value))
+        if value == 0:
+            return ZERO if math.copysign(1, value) > 0 else NEGATIVE_ZERO
+        value = math.nan if math.isnan(value) else float(value)
+        node = self._node(("constant", value))
         self.values[node] = value
         return node
 
@@ -46,10 +66,11 @@ class Graph:
         return self._node(("load", source, shift, element))
 
     def add(self, a: int, b: int) -> int:
-        if a == ZERO or b == ZERO:
-            return a or b
         if a in self.values and b in self.values:
             return self.constant(self.values[a] + self.values[b])
+        neutral = (NEGATIVE_ZERO,) if self.exact else ZEROS
+        if a in neutral or b in neutral:
+            return b if a in neutral else a
         if self.nodes[a][0] == "neg":
             return self.sub(b, self.nodes[a][1])
         if self.nodes[b][0] == "neg":
@@ -57,22 +78,24 @@ class Graph:
         return self._node(("add", a, b) if a < b else ("add", b, a))
 
     def sub(self, a: int, b: int) -> int:
-        if a == ZERO or b in self.values or self.nodes[b][0] == "neg":
+        if b in self.values or self.nodes[b][0] == "neg":
             return self.add(a, self.neg(b))
-        if self.nodes[a][0] == "neg":
+        if not self.exact and a in ZEROS:
+            return self.neg(b)
+        if not self.exact and self.nodes[a][0] == "neg":
             return self.neg(self.add(self.nodes[a][1], b))
         return self._node(("sub", a, b))
 
     def neg(self, a: int) -> int:
         if a in self.values:
-            return self.constant(-self.values[a])
+            return ZERO if a == ZERO and not self.exact else self.constant(-self.values[a])
         return self.nodes[a][1] if self.nodes[a][0] == "neg" else self._node(("neg", a))
 
     def mul(self, a: int, b: int) -> int:
-        if a == ZERO or b == ZERO:
+        if not self.exact and (a in ZEROS or b in ZEROS):
             return ZERO
         if a == ONE or b == ONE:
-            return a * b
+            return b if a == ONE else a
         if a in self.values and b in self.values:
             return self.constant(self.values[a] * self.values[b])
         # Signs move outwards, where an addition absorbs them.
@@ -84,11 +107,16 @@ class Graph:
 
     def div(self, a: int, b: int) -> int:
         """A Jacobian divides many numbers by few, and a reciprocal is shared."""
-        return ZERO if a == ZERO else self.mul(a, self.apply("div", ONE, b))
+        if not self.exact and a in ZEROS:
+            return ZERO
+        # Like XLA, it multiplies by the reciprocal of a constant.
+        if (a in self.values and b in self.values) or (self.exact and b not in self.values):
+            return self.apply("div", a, b)
+        return self.mul(a, self.apply("div", ONE, b))
 
     def select(self, condition: int, if_false: int, if_true: int) -> int:
         if condition in self.values or if_false == if_true:
-            return if_false if condition == ZERO else if_true
+            return if_false if condition in ZEROS else if_true
         return self._node(("select", condition, if_false, if_true))
 
     def power(self, a: int, exponent: int) -> int:
@@ -110,6 +138,6 @@ class Graph:
         number = self._numbers.setdefault(key, len(self.nodes))
         if number == len(self.nodes):
             if number > MAX_NODES:
-                raise Unsupported("too many operations")
+                raise Unsupported(f"more than {MAX_NODES:,} operations for each stage")
             self.nodes.append(key)
         return number

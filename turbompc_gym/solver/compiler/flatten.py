@@ -1,23 +1,20 @@
 """A jaxpr as one flat list of operations, each marked with what it depends on."""
 
 import enum
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 from jax.extend import core
 
-# Calls that can be replaced by their bodies, since their derivatives have already been taken.
-_BODIES = {
-    "jit": "jaxpr",
-    "pjit": "jaxpr",
-    "checkpoint": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
+from .primitives import CUSTOM_CALLS, PLAIN_CALLS, obstacle
+
+# The position of an equation in its jaxpr, after those of the calls around it.
+Place = tuple[int, ...]
+
+_CALLS = PLAIN_CALLS | CUSTOM_CALLS
 
 
 class Depends(enum.IntEnum):
@@ -36,18 +33,31 @@ class Value:
     constant: Any = None
     made_by: "Operation | None" = None
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.aval.shape)
+
 
 @dataclass(eq=False)
 class Operation:
     equation: core.JaxprEqn
+    name: str | None  # of the primitive, or None if its parameters are not understood
     operands: list[Value]
+    place: Place
+    callers: tuple[str, ...]  # the names of the jitted functions around it
     results: list[Value] = field(default_factory=list)
 
-    def bind(self, *operands: Any) -> list[Any]:
-        """Runs it in JAX."""
-        equation = self.equation
-        results = equation.primitive.bind(*operands, **equation.params)
-        return results if equation.primitive.multiple_results else [results]
+    def __str__(self) -> str:
+        text = f"`{self.equation.primitive.name}`"
+        named = [name.lstrip("_") for name in self.callers if name.isidentifier()]
+        return f"{text} (inside {', '.join(dict.fromkeys(named))})" if named else text
+
+
+def bind(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
+    """Runs an equation in JAX."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
 
 
 def flatten(
@@ -55,8 +65,14 @@ def flatten(
     inputs: Sequence[Value],
     operations: list[Operation],
     constants: Sequence[Value] | None = None,
+    calls: Mapping[str, str] = _CALLS,
+    place: Place = (),
+    callers: tuple[str, ...] = (),
 ) -> list[Value]:
-    """Appends the operations of a jaxpr, closed or not, and returns its outputs."""
+    """Appends the operations of a jaxpr, closed or not, and returns its outputs.
+
+    The `calls` are replaced by their bodies. By default that loses custom derivatives.
+    """
     if constants is None:
         constants = [Value(jax.typeof(c), Depends.NOTHING, c) for c in getattr(jaxpr, "consts", ())]
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
@@ -68,13 +84,15 @@ def flatten(
             return Value(atom.aval, Depends.NOTHING, atom.val)
         return values[atom]
 
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        body = equation.params.get(_BODIES.get(equation.primitive.name, ""))
-        if body is not None:
-            results = flatten(body, operands, operations)
+    for position, equation in enumerate(jaxpr.eqns):
+        operands, here = [read(atom) for atom in equation.invars], (*place, position)
+        name = None if obstacle(equation) else equation.primitive.name
+        if name and name in calls:
+            inside = (*callers, equation.params.get("name", ""))
+            body = equation.params[calls[name]]
+            results = flatten(body, operands, operations, None, calls, here, inside)
         else:
-            operation = Operation(equation, operands)
+            operation = Operation(equation, name, operands, here, callers)
             depends = max((operand.depends for operand in operands), default=Depends.NOTHING)
             results = [Value(out.aval, depends, made_by=operation) for out in equation.outvars]
             operation.results = results
@@ -84,7 +102,9 @@ def flatten(
 
 
 def needed_for(
-    outputs: Sequence[Value], operations: Sequence[Operation], wanted: Any = lambda operation: True
+    outputs: Iterable[Value],
+    operations: Sequence[Operation],
+    wanted: Callable[[Operation], bool] = lambda operation: True,
 ) -> list[Operation]:
     """The `wanted` operations that the outputs need, looking no further back than any other."""
     needed, kept = set(outputs), []
@@ -98,8 +118,8 @@ def needed_for(
 def run(
     operations: Sequence[Operation], known: dict[Value, Any], outputs: Sequence[Value]
 ) -> list[Any]:
-    """Computes the outputs in JAX, from the known values."""
-    for operation in needed_for(outputs, operations):
+    """Computes the outputs in JAX, and adds all that it finds to the known values."""
+    for operation in needed_for(outputs, operations, lambda step: step.results[0] not in known):
         operands = [known.get(value, value.constant) for value in operation.operands]
-        known.update(zip(operation.results, operation.bind(*operands), strict=True))
+        known.update(zip(operation.results, bind(operation.equation, *operands), strict=True))
     return [known.get(value, value.constant) for value in outputs]
