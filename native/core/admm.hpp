@@ -3,7 +3,7 @@
 
 #include <cmath>
 
-#include "progress.hpp"
+#include "verdict.hpp"
 
 namespace turbompc::TG_BUILD {
 

@@ -69,26 +69,8 @@ TG_FN void update_block(const Team& team, Block<Real> c, int first, int last, in
   });
 }
 
-// out_t += matrix(t) x_t for t < stages, where a matrix has `rows` rows of `chunks` Vecs.
-template <class Team, class Real, class Matrix>
-TG_FN void add_products(const Team& team, Block<Real> out, Matrix matrix, Block<Real> x, int stages,
-                        int rows, int chunks) {
-  using Q = Qp<Team>;
-  team.for_each(stages, divide_up(rows, kPanel), [&](int t, int tile) {
-    const int first = tile * kPanel;
-    const auto* block = Q::vecs(matrix(t)) + first * chunks;
-    with_count<kPanel>(rows - first, [&](auto count) {
-      constexpr int kRows = decltype(count)::value;
-      typename Team::Vec sum[kRows] = {};
-      for (int j = 0; j < chunks; ++j) {
-        TG_UNROLL for (int i = 0; i < kRows; ++i) sum[i] +=
-            block[i * chunks + j] * Q::vecs(x[t])[j];
-      }
-      TG_UNROLL for (int i = 0; i < kRows; ++i) out[t][first + i] += team.fold(sum[i]);
-    });
-  });
-}
-
+// What a product does to the entries of both its factors. With Absolute it gives the size of the
+// terms that the plain product adds up.
 struct AsIs {
   template <class V>
   TG_INLINE V operator()(V v) const {
@@ -103,7 +85,27 @@ struct Absolute {
   }
 };
 
-// out_t += entry(matrix(t))' y_t, with the same shapes.
+// out_t += matrix(t) x_t for t < stages, where a matrix has `rows` rows of `chunks` Vecs.
+template <class Team, class Real, class Matrix, class Entry = AsIs>
+TG_FN void add_products(const Team& team, Block<Real> out, Matrix matrix, Block<Real> x, int stages,
+                        int rows, int chunks, Entry entry = {}) {
+  using Q = Qp<Team>;
+  team.for_each(stages, divide_up(rows, kPanel), [&](int t, int tile) {
+    const int first = tile * kPanel;
+    const auto* block = Q::vecs(matrix(t)) + first * chunks;
+    with_count<kPanel>(rows - first, [&](auto count) {
+      constexpr int kRows = decltype(count)::value;
+      typename Team::Vec sum[kRows] = {};
+      for (int j = 0; j < chunks; ++j) {
+        TG_UNROLL for (int i = 0; i < kRows; ++i) sum[i] +=
+            entry(block[i * chunks + j]) * entry(Q::vecs(x[t])[j]);
+      }
+      TG_UNROLL for (int i = 0; i < kRows; ++i) out[t][first + i] += team.fold(sum[i]);
+    });
+  });
+}
+
+// out_t += matrix(t)' y_t, with the same shapes.
 template <class Team, class Real, class Matrix, class Entry = AsIs>
 TG_FN void add_transposed_products(const Team& team, Block<Real> out, Matrix matrix, Block<Real> y,
                                    int stages, int rows, int chunks, Entry entry = {}) {
@@ -119,7 +121,7 @@ TG_FN void add_transposed_products(const Team& team, Block<Real> out, Matrix mat
       TG_UNROLL for (int j = 0; j < kColumns; ++j) sum[j] = target[j];
       for (int i = 0; i < rows; ++i) {
         TG_UNROLL for (int j = 0; j < kColumns; ++j) sum[j] +=
-            y[t][i] * entry(block[i * chunks + j]);
+            entry(y[t][i]) * entry(block[i * chunks + j]);
       }
       TG_UNROLL for (int j = 0; j < kColumns; ++j) target[j] = sum[j];
     });

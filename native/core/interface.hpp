@@ -73,6 +73,7 @@ struct Settings {
   double admm_relaxation;
   int admm_rho_interval;
   double admm_rho_ratio;
+  bool exact_rows;  // the rows are the problem's own, so kInfeasible is a verdict on the problem
 };
 
 // One problem of a batch.

@@ -6,7 +6,7 @@
 // and then y and c move there.
 #pragma once
 
-#include "progress.hpp"
+#include "verdict.hpp"
 
 namespace turbompc::TG_BUILD {
 
@@ -17,7 +17,7 @@ constexpr double kRho = 1e7;
 constexpr double kUnguardedSteps = 10;
 constexpr double kGentleRho = 10;
 constexpr double kRhoGrowth = 100;
-constexpr double kLargestBalance = 1e8;
+constexpr double kLargestBalance = 1e16;
 constexpr int kLineSearchSteps = 60;
 
 template <class Team>

@@ -1,4 +1,4 @@
-// What both methods share: the start of a solve, residuals, verdicts and damping.
+// What both methods share: the start and the end of a solve, and damping.
 #pragma once
 
 #include "scaling.hpp"
@@ -7,9 +7,6 @@
 namespace turbompc::TG_BUILD {
 
 constexpr double kLargestDamping = 1e12;
-// Infeasible means: proved to have no feasible point within this many times the iterate's size.
-constexpr double kInfeasibleDistance = 1e6;
-constexpr double kRounding = 1e-14;
 
 // Per-problem scalars. Each is updated only while its problem runs, so that a problem's answer
 // does not depend on how long its neighbours take.
@@ -133,108 +130,8 @@ TG_FN Progress<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settin
   scale_columns(team, qp);
   measure_rows(team, qp);
   progress.cost = measure_cost(team, qp, settings.purpose);
+  measure_variables(team, qp, settings.purpose);
   return progress;
-}
-
-// A row that has a multiplier must lie on that bound, moved by its slack; any other, inside.
-template <class Vec>
-TG_INLINE Vec row_residual(Vec value, Vec y, Limits<Vec> row) {
-  const Vec relaxed = value - row.softness * y;
-  const Vec nearest =
-      y > 0.0 ? row.upper : (y < 0.0 ? row.lower : clip(value, row.lower, row.upper));
-  return larger(absolute(relaxed - nearest) - kRounding * absolute(value), 0.0);
-}
-
-// A row with tiny coefficients is judged as if they were of size one.
-template <class Vec>
-TG_INLINE Vec strictness(Vec magnitude) {
-  return clip(invert_power_of_two(magnitude), 1.0, 0x1p27);
-}
-
-// Updates the residuals of the problems in `which`, from x, px, rows and y.
-template <class Team, class Vec>
-TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& settings,
-                             MaskOf<Vec> which, Progress<Vec>& progress) {
-  using Q = Qp<Team>;
-  Norm<Vec> rows;
-  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
-    rows.add(row_residual(Q::vecs(qp.rows)[i], Q::vecs(qp.y)[i], row) *
-             strictness(Q::vecs(qp.magnitude)[i]));
-  });
-  Vec primal = rows.over(team);
-
-  const Vec damping = settings.purpose == Purpose::kStep ? progress.damping : Vec{};
-  Vec slope{}, curved{};
-  team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
-    const int i = t * qp.chunks + j;
-    const Vec px = Q::vecs(qp.px)[i], gradient = Q::vecs(qp.gradient)[i] + px;
-    slope = larger(slope, absolute(gradient));
-    curved = larger(curved, absolute(px));
-    Q::vecs(qp.work)[i] = gradient + damping * Q::vecs(qp.proximal)[j] * Q::vecs(qp.x)[i];
-  });
-  slope = team.max(slope);
-  curved = team.max(curved);
-  add_transposed_rows(team, qp, qp.work, qp.y);
-  Vec dual = norm(team, qp.work, qp.variable_count);
-
-  const CostSize<Vec>& cost = progress.cost;
-  if (settings.purpose == Purpose::kDerivative) {
-    const Vec length = larger(norm(team, qp.x, qp.variable_count), progress.right_rows);
-    const Vec force = larger(progress.right_side, 1e-4 * cost.scale * progress.right_rows);
-    const Vec noise = 1e-5 * norm(team, qp.y, qp.row_count);
-    primal = primal == 0.0 ? primal : primal / larger(length, progress.right_side / cost.scale);
-    dual = dual == 0.0 ? dual : dual / larger(larger(force, curved), noise);
-  } else {
-    // Absolute for a cost of ordinary size, relative for a very small or very large one.
-    const Vec size = larger(slope, cost.curvature);
-    const Vec unit = larger(size > 0.0 ? smaller(size, 1.0) : splat<Vec>(1.0), 1e-2 * slope);
-    dual = larger(dual - kRounding * curved, 0.0) / unit;
-  }
-  progress.primal = which ? primal : progress.primal;
-  progress.dual = which ? dual : progress.dual;
-}
-
-// With dy = row_work on the hard rows, every feasible x* has (A'dy)'(x - x*) >= gap. So a gap with
-// almost no A'dy proves that no feasible point is anywhere near.
-template <class Team, class Vec = typename Team::Vec>
-TG_FN MaskOf<Vec> proves_infeasibility(const Team& team, Qp<Team>& qp) {
-  using Q = Qp<Team>;
-  Vec gap{};
-  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
-    Vec& change = Q::vecs(qp.row_work)[i];
-    const Vec bound = change > 0.0 ? row.upper : row.lower;
-    const auto counts = row.softness == 0.0 && finite(bound);
-    change = counts ? change : Vec{};
-    gap += counts ? change * (Q::vecs(qp.rows)[i] - bound) : Vec{};
-  });
-  fill(team, qp.work, qp.variable_count, 0.0);
-  add_transposed_rows(team, qp, qp.work, qp.row_work);
-  Vec leverage{}, size = splat<Vec>(1.0);
-  team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
-    const int i = t * qp.chunks + j;
-    const Vec scale = Q::vecs(qp.column_scale)[j];
-    leverage += absolute(Q::vecs(qp.work)[i]) * scale;
-    size = larger(size, absolute(Q::vecs(qp.x)[i]) * invert_power_of_two(scale));
-  });
-  gap = team.sum(gap);
-  leverage = team.sum(leverage);
-  return gap > kInfeasibleDistance * team.max(size) * leverage;
-}
-
-// Stops the problems in `which` whose new residuals decide them. `stalled` marks a primal residual
-// that has stopped falling; row_work holds the last change of the multipliers.
-template <class Team, class Vec>
-TG_FN void judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskOf<Vec> which,
-                 MaskOf<Vec> stalled, Progress<Vec>& progress) {
-  const auto acceptable = progress.primal <= settings.acceptable_violation;
-  const auto feasible = progress.primal <= settings.primal_tolerance || (stalled && acceptable);
-  progress.stop(which && !finite(progress.primal + progress.dual), kNonFinite);
-  progress.stop(which && feasible && progress.dual <= settings.dual_tolerance, kSolved);
-  const auto suspect = which && progress.running() && stalled && !acceptable;
-  if (team.any(suspect)) {
-    const auto proved = proves_infeasibility(team, qp);
-    progress.stop(suspect && proved, kInfeasible);
-  }
 }
 
 // A failed factorisation is the test for negative curvature.

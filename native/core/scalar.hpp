@@ -103,6 +103,21 @@ TG_INLINE V rough_inverse_root(V positive) {
   return bit_cast<V>((std::int64_t{0x5FF0000000000000} - halved) & kExponentBits);
 }
 
+// The exponent field of a double holds e + 1023 for 2^e, and 2^52 + k holds k in its low bits.
+constexpr std::int64_t kTwoTo52Bits = 0x4330000000000000;
+
+// floor(log2(positive)) + 1023
+template <class V>
+TG_INLINE V biased_exponent(V positive) {
+  return bit_cast<V>((bit_cast<BitsOf<V>>(positive) >> 52) | kTwoTo52Bits) - 0x1p52;
+}
+
+// The power of two whose biased exponent is nearest to this one.
+template <class V>
+TG_INLINE V from_biased_exponent(V exponent) {
+  return bit_cast<V>((bit_cast<BitsOf<V>>(exponent + 0x1p52) & std::int64_t{0x7FF}) << 52);
+}
+
 // A running infinity norm that becomes NaN if any term is not finite.
 template <class V>
 struct Norm {

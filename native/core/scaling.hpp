@@ -11,6 +11,10 @@ namespace turbompc::TG_BUILD {
 constexpr int kRuizPasses = 3;
 constexpr double kLargestColumnScale = 0x1p20;
 constexpr double kSmallestRow = 0x1p-40;
+constexpr double kOutlier = 0x1p10;
+constexpr double kLargestSpread = 1e-16;  // a size further below the largest counts as this far
+constexpr double kSlopeShare = 1e-3;
+constexpr double kLargestSize = 0x1p500;
 
 // The largest |entry| * column scale in a row of a matrix.
 template <class Team, class Real>
@@ -86,35 +90,93 @@ TG_FN void measure_rows(const Team& team, Qp<Team>& qp) {
   });
 }
 
+// The size of a set of numbers that a few huge ones cannot decide: their largest, but at most
+// kOutlier times the geometric mean of those that are not zero. `visit(add)` passes each to `add`.
+template <class Team, class Vec, class Visit>
+TG_INLINE Vec typical_size(const Team& team, Vec largest, Visit visit) {
+  Vec exponents{}, count{};
+  visit([&](Vec size) {
+    exponents += size > 0.0 ? biased_exponent(larger(size, kLargestSpread * largest)) : Vec{};
+    count += size > 0.0 ? splat<Vec>(1.0) : Vec{};
+  });
+  const Vec mean = team.sum(exponents) / larger(team.sum(count), 1.0);
+  return smaller(largest, kOutlier * from_biased_exponent(mean));
+}
+
 template <class Vec>
 struct CostSize {
   Vec curvature;  // the largest diagonal entry of P
-  Vec scale;      // the same in equilibrated variables, and never zero
+  Vec scale;      // their typical size in equilibrated variables, and never zero
 };
 
+// Leaves P's diagonal in qp.work.
 template <class Team, class Vec = typename Team::Vec>
 TG_FN CostSize<Vec> measure_cost(const Team& team, Qp<Team>& qp, Purpose purpose) {
   using Q = Qp<Team>;
-  using Real = typename Team::Real;
-  Real curvature{}, scaled{};
-  team.for_each(qp.hessian.count, qp.shape.variables, [&](int t, int j) {
-    const Real entry = absolute(qp.hessian[t][j * (qp.width + 1)]);
-    curvature = larger(curvature, entry);
-    scaled = larger(scaled, entry * qp.column_scale[j] * qp.column_scale[j]);
+  team.for_each(qp.nodes, qp.shape.variables,
+                [&](int t, int j) { qp.work[t * qp.width + j] = qp.curvature(t, j); });
+  const auto curvatures = [&](auto add) {
+    team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
+      const Vec scale = Q::vecs(qp.column_scale)[j];
+      add(Q::vecs(qp.work)[t * qp.chunks + j] * scale * scale);
+    });
+  };
+  Vec curvature{}, most{}, least = splat<Vec>(kInfinity);
+  team.for_each(qp.variable_count,
+                [&](int i) { curvature = larger(curvature, Q::vecs(qp.work)[i]); });
+  curvatures([&](Vec size) {
+    most = larger(most, size);
+    least = size > 0.0 ? smaller(least, size) : least;
   });
-  Vec scale = team.max(splat<Vec>(scaled));
+  Vec scale = team.max(most);
+  const auto spread = scale > 0.5 * kOutlier * -team.max(-least);
+  if (team.any(spread)) scale = spread ? typical_size(team, scale, curvatures) : scale;
+
   if (purpose != Purpose::kDerivative) {
     // A cost that is linear, or nearly so, is measured by its slope.
-    Vec slope{};
-    team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
-      const int i = t * qp.chunks + j;
-      const Vec at_start = Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i];
-      slope = larger(slope, absolute(at_start) * Q::vecs(qp.column_scale)[j]);
+    team.for_each(qp.variable_count, [&](int i) {
+      Q::vecs(qp.step)[i] = absolute(Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i]);
     });
+    clear_pinned(team, qp, qp.step);
+    const auto slopes = [&](auto add) {
+      team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
+        add(Q::vecs(qp.step)[t * qp.chunks + j] * Q::vecs(qp.column_scale)[j]);
+      });
+    };
+    Vec slope{};
+    slopes([&](Vec size) { slope = larger(slope, size); });
     slope = team.max(slope);
-    scale = scale > 0.0 ? larger(scale, 1e-3 * slope) : slope;
+    const auto sloped = kSlopeShare * slope > scale;
+    if (team.any(sloped)) {
+      slope = typical_size(team, slope, slopes);
+      scale = scale > 0.0 ? (sloped ? larger(scale, kSlopeShare * slope) : scale) : slope;
+    }
   }
-  return {team.max(splat<Vec>(curvature)), scale > 0.0 ? scale : splat<Vec>(1.0)};
+  return {team.max(curvature), scale > 0.0 ? scale : splat<Vec>(1.0)};
+}
+
+// The inverse size of each variable's own cost, from P's diagonal in qp.work: its curvature, or
+// else its slope, or else the least that any variable has. It is rounded up to a power of two.
+template <class Team, class Vec = typename Team::Vec>
+TG_FN void measure_variables(const Team& team, Qp<Team>& qp, Purpose purpose) {
+  using Q = Qp<Team>;
+  if (purpose != Purpose::kDerivative) {
+    team.for_each(qp.variable_count, [&](int i) {
+      Vec& size = Q::vecs(qp.work)[i];
+      size = size > 0.0 ? size : absolute(Q::vecs(qp.gradient)[i]);
+    });
+    clear_pinned(team, qp, qp.work);
+  }
+  Vec least = splat<Vec>(kLargestSize);
+  team.for_each(qp.variable_count, [&](int i) {
+    const Vec size = Q::vecs(qp.work)[i];
+    least = size > 0.0 ? smaller(least, size) : least;
+  });
+  least = -team.max(-least);
+  team.for_each(qp.variable_count, [&](int i) {
+    const Vec size = clip(larger(Q::vecs(qp.work)[i], least), 1.0 / kLargestSize, kLargestSize);
+    Q::vecs(qp.inverse_size)[i] = invert_power_of_two(round_down_to_power_of_two(size));
+  });
 }
 
 }  // namespace turbompc::TG_BUILD

@@ -14,6 +14,10 @@ TG_FN void count_iteration(const Team& team, Qp<Team>& qp, const Settings& setti
   progress.iterations += ran ? splat<Vec>(1.0) : Vec{};
   const auto spent = progress.running() && progress.iterations >= double(settings.max_iterations);
   if (!team.any(spent)) return;
+  if (settings.purpose == Purpose::kWhole) {
+    move_inside_bounds(team, qp, spent);
+    recompute_products(team, qp, spent);
+  }
   measure_residuals(team, qp, settings, spent, progress);
   progress.stop(spent && !finite(progress.primal + progress.dual), kNonFinite);
   progress.stop(spent, kMaxIterations);

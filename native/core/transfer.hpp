@@ -1,6 +1,8 @@
 // Moves problems between the caller's arrays and the core's layout.
 #pragma once
 
+#include <initializer_list>
+
 #include "operators.hpp"
 
 namespace turbompc::TG_BUILD {
@@ -15,7 +17,6 @@ TG_FN void fill_padding(const Team& team, Qp<Team>& qp) {
     const int ends[] = {qp.dynamics_count, qp.row_count};
     for (const int end : ends) {
       const int last = (end - 1) * Team::kSpan;
-      fill(team, qp.rows + last, 1, 0.0);
       fill(team, qp.y + last, 1, 0.0);
       fill(team, qp.magnitude + last, 1, 1.0);
     }
@@ -25,6 +26,31 @@ TG_FN void fill_padding(const Team& team, Qp<Team>& qp) {
     fill(team, qp.upper + last, 1, kInfinity);
     fill(team, qp.softness + last, 1, 0.0);
   }
+}
+
+// Reads an input that has a row for each stage, or one for all. The result's sum is zero if all
+// its entries are finite.
+template <class Team, class Real, class Vec = typename Team::Vec>
+TG_INLINE Vec load_stages(const Team& team, const Qp<Team>& qp, Real* target, int stride,
+                          Input input, int stages, int size) {
+  const int given = qp.shape.stages[input];
+  const Vec found = team.load(target, stride, input, given, size);
+  team.for_each(stages - given, stride,
+                [&](int t, int j) { target[(t + 1) * stride + j] = target[j]; });
+  return found;
+}
+
+// The rows' values at x = 0.
+template <class Team, class Real, class Vec = typename Team::Vec>
+TG_FN Vec load_offsets(const Team& team, const Qp<Team>& qp, Real* rows) {
+  const int states = qp.shape.states, count = qp.inequalities;
+  if constexpr (Team::kSpan > 1) {
+    for (const int end : {qp.dynamics_count, qp.row_count}) {
+      fill(team, rows + (end - 1) * Team::kSpan, 1, 0.0);
+    }
+  }
+  const Vec found = load_stages(team, qp, rows, states, kDefects, qp.shape.horizon, states);
+  return found + load_stages(team, qp, rows + qp.first_inequality, count, kValues, qp.nodes, count);
 }
 
 // Returns whether the problem is made of numbers: nothing NaN, and only bounds infinite.
@@ -39,11 +65,7 @@ TG_FN MaskOf<Vec> load(const Team& team, Qp<Team>& qp) {
     poison += team.load(target.data, qp.width, input, target.count * rows, n);
   };
   const auto vector = [&](Real* target, int stride, Input input, int stages, int size) {
-    const int given = shape.stages[input];
-    const Vec found = team.load(target, stride, input, given, size);
-    team.for_each(stages - given, stride,
-                  [&](int t, int j) { target[(t + 1) * stride + j] = target[j]; });
-    return found;
+    return load_stages(team, qp, target, stride, input, stages, size);
   };
   const auto inequalities = [&](Real* target, Input input) {
     return vector(target, qp.inequalities, input, qp.nodes, qp.inequalities);
@@ -56,9 +78,8 @@ TG_FN MaskOf<Vec> load(const Team& team, Qp<Team>& qp) {
   stack(qp.next_dynamics, kNextDynamics, shape.states);
   stack(qp.general, kGeneral, shape.general);
   poison += vector(qp.gradient, qp.width, kGradient, qp.nodes, n);
-  poison += vector(qp.rows, shape.states, kDefects, shape.horizon, shape.states);
+  poison += load_offsets(team, qp, qp.rows);
   poison += vector(qp.y, shape.states, kCostates, shape.horizon, shape.states);
-  poison += inequalities(qp.rows + qp.first_inequality, kValues);
   poison += inequalities(qp.y + qp.first_inequality, kMultipliers);
   poison += inequalities(qp.softness, kSoftness);
   inequalities(qp.lower, kLower);

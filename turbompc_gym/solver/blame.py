@@ -4,11 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .instance import Instance
+from .instance import Instance, Outcome
 from .lanes import any_lane
 from .model import Model, Point
-from .optimality import violation
-from .solution import Blame, Status, Suspects
+from .optimality import largest, violation
+from .roughness import functions_of, is_kinked, is_singular
+from .solution import Blame, Stall, Status, Suspects
+
+_WELL_SCALED = 1e3  # the largest scaled variable, below which a stall is put down to a kink
 
 
 def no_blame(model: Model) -> Blame:
@@ -18,25 +21,32 @@ def no_blame(model: Model) -> Blame:
         *(f"dynamics row {row}" for row in range(model.states)),
         *(model.column_names[column] for column in model.columns),
     )
+    rough = tuple(f.name for f in functions_of(model) if is_kinked(f) or is_singular(f))
     zero = jnp.zeros((), int)
-    return Blame(zero, zero, jnp.zeros(()), Suspects(names))
+    return Blame(zero, zero, jnp.zeros(()), Suspects(names, rough), zero)
 
 
-def assign_blame(instance: Instance, point: Point, status: jax.Array) -> Blame:
+def assign_blame(instance: Instance, point: Point, outcome: Outcome) -> Blame:
+    status = outcome.status
     unsolved = status != Status.SOLVED
     blameless = no_blame(instance.model)
 
     def search() -> Blame:
         table = _violations(instance, point, unsolved)
-        # A violated constraint says more than the dynamics rows that share its violation.
+        # In an infeasible plan, a constraint says more than the dynamics that share its violation.
         in_constraint = np.arange(table.shape[1]) >= table.shape[1] - instance.model.rows
         preferred = in_constraint & (table > instance.options.tolerance)
+        preferred &= status == Status.INFEASIBLE
         rank = jnp.where(jnp.any(preferred) & ~preferred, 0.0, table)
         first = jnp.argmax(jnp.where(jnp.isfinite(table), rank, jnp.inf))
         stage, suspect = jnp.divmod(jnp.where(unsolved, first, 0), table.shape[1])
         size = table[stage, suspect]
         size = jnp.where(unsolved, jnp.where(jnp.isfinite(size), size, jnp.nan), 0.0)
-        return blameless._replace(suspect=suspect, stage=stage, violation=size)
+        stall = jnp.where(status == Status.MAX_ITERATIONS, outcome.stall, int(Stall.NONE))
+        if blameless.suspects.rough:
+            well_scaled = largest(point.z) < _WELL_SCALED
+            stall = jnp.where((stall == Stall.SCALES) & well_scaled, int(Stall.KINK), stall)
+        return blameless._replace(suspect=suspect, stage=stage, violation=size, stall=stall)
 
     return jax.lax.cond(any_lane(unsolved), search, lambda: blameless)
 

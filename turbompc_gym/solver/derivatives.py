@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from .evaluation import MATRICES, evaluate
+from .evaluation import MATRICES, Hessian, evaluate
 from .instance import Instance, select
 from .model import Limits, Model, Point
-from .optimality import free_variables
+from .optimality import free_variables, hard_box
 from .options import Options
 from .qp_data import Purpose
+from .roughness import functions_of, is_singular, sparing_the_start
 from .solution import Status
 from .tracing import Theta
 
@@ -48,14 +49,15 @@ def tangent_of(
     def guarded(tangent: Any) -> Any:
         return jax.tree.map(lambda dot: jnp.where(has_derivative, dot, 0.0), tangent)
 
-    system = _KktSystem(instance, point)
+    system = _KktSystem(model, instance, point)
     moved = [i for i, dot in enumerate(theta_dot) if dot is not None]
     shifts, cost_dot, softness_dot = [], jnp.zeros(()), jnp.zeros_like(point.multipliers)
     if moved:
 
         def of_theta(*values: jax.Array) -> tuple[Point, jax.Array, jax.Array]:
             replaced = dict(zip(moved, values, strict=True))
-            return system.at_parameters(tuple(replaced.get(i, x) for i, x in enumerate(theta)))
+            whole = tuple(replaced.get(i, x) for i, x in enumerate(theta))
+            return system.at_parameters(whole, moved)
 
         dots = guarded([theta_dot[i] for i in moved])
         shift, cost_dot, softness_dot = jax.jvp(of_theta, [theta[i] for i in moved], dots)[1]
@@ -77,15 +79,18 @@ def tangent_of(
 
 
 class _KktSystem:
-    def __init__(self, instance: Instance, point: Point) -> None:
-        self._instance, self._point = instance, point
+    def __init__(self, model: Model, instance: Instance, point: Point) -> None:
+        """`model` is the problem's own, which has derivatives in the pinned variables too."""
+        self._model, self._instance, self._point = model, instance, point
         self._exact = instance.options.gradient_hessian == "exact"
         self._free = free_variables(instance.model, instance.pinned)
         self._active = (point.multipliers != 0) | (instance.limits.lower == instance.limits.upper)
 
-    def at_parameters(self, theta: Theta) -> tuple[Point, jax.Array, jax.Array]:
+    def at_parameters(
+        self, theta: Theta, moved: Sequence[int]
+    ) -> tuple[Point, jax.Array, jax.Array]:
         """F, the Lagrangian (whose derivative is the optimal cost's) and the softness."""
-        model, point = self._instance.model, self._point
+        model, point = sparing_the_start(self._model, self._instance.pinned, moved), self._point
         limits = model.limits(theta)
         arrays = evaluate(model, ("cost", "gradient", "forces", "defects", "values"), theta, point)
         y = point.multipliers
@@ -129,7 +134,8 @@ class _KktSystem:
 
     def _conditions(self, point: Point, first_stage_only: bool = False) -> Point:
         """F as a function of w, up to a constant, and with the pinned variables' rows kept."""
-        model, theta = self._instance.model, self._instance.theta
+        model = self._model if first_stage_only else self._instance.model
+        theta = self._instance.theta
         point = point._replace(multipliers=self._on_active(point.multipliers))
         names = ["gradient", "defects", "values"] + ["forces"] * self._exact
         arrays = evaluate(model, names, theta, point, first_stage_only)
@@ -141,9 +147,22 @@ class _KktSystem:
             arrays["gradient"] + arrays["forces"], arrays["defects"], self._on_active(rows)
         )
 
+    def _without_held_singularities(self, hessian: jax.Array) -> jax.Array:
+        """The curvature in a variable that a hard bound holds moves nothing, even if infinite."""
+        if len(hessian) != len(self._free):
+            return hessian
+        reach = jnp.where(self._active, 0.0, jnp.inf)
+        on_active = Limits(-reach, reach, self._instance.limits.softness)
+        held = ~self._free | (hard_box(on_active, self._model.bounded, self._free).upper == 0)
+        return jnp.where((held[:, :, None] | held[:, None]) & ~jnp.isfinite(hessian), 0.0, hessian)
+
     def _solve_as_qp(self, right_side: Point, wanted: jax.Array, converged: jax.Array) -> Point:
         instance = self._instance
-        arrays = instance.evaluate(MATRICES, self._point, wanted, self._exact)
+        arrays = instance.evaluate(
+            MATRICES, self._point, wanted, Hessian(self._exact, finite=False)
+        )
+        if any(map(is_singular, functions_of(self._model))):
+            arrays["hessian"] = self._without_held_singularities(arrays["hessian"])
         arrays |= {
             "gradient": -right_side.z,
             "defects": -right_side.costates,

@@ -4,18 +4,21 @@ cost (1,), stage_costs (N + 1,), defects (N, states), values (N + 1, rows)
 gradient (N + 1, n)     of the cost
 forces (N + 1, n)       of the rest of the Lagrangian: costates' defects + multipliers' values
 curvature (N + 1, n)    the diagonal of the cost's Hessian
+row_slopes (N + 1, rows)    the 1-norm of each general row's gradient
+void_force (1,)         the sum of multiplier times slope over the rows whose gradient vanishes
 hessian, cross, dynamics, next_dynamics, general    the QP's matrices
 """
 
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .model import Model, Point, Rows
+from .roughness import is_singular
 from .structure import has_degree, has_fixed_derivative
 from .tape import add_up_fast
 from .terms import Parts, Term, Window, add_up
@@ -23,14 +26,26 @@ from .tracing import Theta, Traced
 
 MATRICES = ("hessian", "cross", "dynamics", "next_dynamics", "general")
 
+_VANISHING = 1e-8  # a gradient that a step of this length changes by its own size
+
 Arrays = dict[str, jax.Array]
+
+
+class Hessian(NamedTuple):
+    """Which one is wanted."""
+
+    exact: bool  # the Lagrangian's, and not only the cost's
+    finite: bool = True  # a step needs only a model, so it does without curvature that is not
+
+
+OF_COST = Hessian(exact=False)
 
 
 def evaluate(
     model: Model, names: Collection[str], theta: Theta, point: Point, first_stage_only: bool = False
 ) -> Arrays:
     """The named arrays by plain JAX, which can differentiate them."""
-    terms = _terms(model, names, exact=False)
+    terms = _terms(model, names, OF_COST)
     if first_stage_only:
         terms = [term._replace(stages=term.stages[:1]) for term in terms if term.stages[0] == 0]
     return add_up(terms, _shapes(model, names, exact=False), theta, point)
@@ -44,13 +59,14 @@ def evaluate_fast(
     *,
     wanted: Any,
     native: bool,
-    exact: bool = False,
+    hessian: Hessian = OF_COST,
 ) -> Arrays:
     """The named arrays, with no derivative, and unspecified on a lane that is not `wanted`.
 
-    With `exact`, the Hessian is the Lagrangian's. A matrix that is the same at every point and
-    stage is found once, and stays shared by a batch that shares its parameters.
+    A matrix that is the same at every point and stage is found once, and stays shared by a batch
+    that shares its parameters.
     """
+    exact = hessian.exact
     shapes = _shapes(model, names, exact)
     fixed = {
         name: (_FIXED_STAGES[name], *shapes[name][1:]) for name in _fixed(model, exact, shapes)
@@ -62,16 +78,31 @@ def evaluate_fast(
     for name, shape in fixed.items():
         stages = 2 if name == "hessian" else 1
         terms = [
-            term._replace(stages=term.stages[:stages]) for term in _terms(model, [name], exact)
+            term._replace(stages=term.stages[:stages]) for term in _terms(model, [name], hessian)
         ]
         arrays |= add_up(terms, {name: shape}, theta, origin)
     if varying:
-        terms = _terms(model, varying, exact)
+        terms = _terms(model, varying, hessian)
         if native and not (model.affine and model.quadratic):
             arrays |= add_up_fast(terms, varying, theta, point, wanted)
         else:
             arrays |= add_up(terms, varying, theta, point)
     return arrays
+
+
+def at_every_stage(model: Model, hessian: jax.Array) -> jax.Array:
+    """Spreads a Hessian that has only a first, an interior and a last stage."""
+    if len(hessian) == model.horizon + 1:
+        return hessian
+    interior = jnp.broadcast_to(hessian[1], (model.horizon - 1, *hessian.shape[1:]))
+    return jnp.concatenate([hessian[:1], interior, hessian[2:]])
+
+
+def shaped_as_exact(model: Model, arrays: Arrays) -> Arrays:
+    """The cost's Hessian in the shapes that the Lagrangian's has, where that is not constant."""
+    shape, cross = _shapes(model, ["cross"], exact=True)["cross"], arrays["cross"]
+    cross = jnp.broadcast_to(cross if len(cross) else 0.0, shape).astype(float)
+    return arrays | {"hessian": at_every_stage(model, arrays["hessian"]), "cross": cross}
 
 
 # The Hessian has a first, an interior and a last stage.
@@ -101,9 +132,11 @@ def _shapes(model: Model, names: Collection[str], exact: bool) -> dict[str, tupl
     coupled = model.coupling_cost is not None or (exact and model.implicit)
     shapes = {
         "cost": (1,),
+        "void_force": (1,),
         "stage_costs": (horizon + 1,),
         "defects": (horizon, model.states),
         "values": (horizon + 1, model.rows),
+        "row_slopes": (horizon + 1, model.rows),
         "gradient": (horizon + 1, n),
         "forces": (horizon + 1, n),
         "curvature": (horizon + 1, n),
@@ -116,11 +149,16 @@ def _shapes(model: Model, names: Collection[str], exact: bool) -> dict[str, tupl
     return {name: shapes[name] for name in names}
 
 
-def _terms(model: Model, names: Collection[str], exact: bool) -> list[Term]:
-    names = frozenset(names)
+def _terms(model: Model, names: Collection[str], hessian: Hessian) -> list[Term]:
+    names, exact = frozenset(names), hessian.exact
     intervals, end = np.arange(model.horizon), np.array([model.horizon])
+
+    def term(parts: Callable[..., Parts], function: Traced | None, *rest: Any) -> Term:
+        mended = hessian.finite and function is not None and is_singular(function)
+        return Term(partial(_with_finite_curvature, parts) if mended else parts, *rest)
+
     terms = [
-        Term(partial(_cost_parts, names, cost, vectors), stages, cost.name)
+        term(partial(_cost_parts, names, cost, vectors), cost, stages, cost.name)
         for cost, vectors, stages in (
             (model.cost, 1, intervals),
             (model.coupling_cost, 2, intervals),
@@ -131,16 +169,33 @@ def _terms(model: Model, names: Collection[str], exact: bool) -> list[Term]:
     shared = {"forces", "hessian", "cross"} if exact else {"forces"}
     if names & {"defects", "dynamics", "next_dynamics", *shared}:
         terms.append(
-            Term(partial(_dynamics_parts, names, model, exact), intervals, model.dynamics.name)
+            term(
+                partial(_dynamics_parts, names, model, exact),
+                model.dynamics,
+                intervals,
+                model.dynamics.name,
+            )
         )
     first = 0
     for rows in model.blocks:
-        if names & {"values", "general", *shared}:
+        if names & {"values", "general", "row_slopes", *shared}:
             terms.append(
-                Term(partial(_row_parts, names, model, exact, rows, first), rows.stages, rows.name)
+                term(
+                    partial(_row_parts, names, model, exact, rows, first),
+                    rows.function,
+                    rows.stages,
+                    rows.name,
+                )
             )
         first += len(rows.columns)
     return terms
+
+
+def _with_finite_curvature(parts: Callable[..., Parts], *arguments: Any) -> Parts:
+    return {
+        key: jnp.where(jnp.isfinite(part), part, 0.0) if key[0] in ("hessian", "cross") else part
+        for key, part in parts(*arguments).items()
+    }
 
 
 def _over_window(
@@ -237,18 +292,33 @@ def _row_parts(
     t: jax.Array,
 ) -> Parts:
     last = first + len(rows.columns)
+    multipliers = window.multipliers[first:last]
 
     def function(z: jax.Array) -> jax.Array:
         return rows.function(theta, z, t) if rows.function else _entries(z, rows.variables)
 
     curved = exact and rows.function is not None and not has_degree(rows.function.polynomial, 1)
     values, parts = _constraint_derivatives(
-        names, function, window.z, window.multipliers[first:last], curved, model.variables
+        names, function, window.z, multipliers, curved, model.variables
     )
-    if rows.function and "general" in names:
+    if rows.function and names & {"general", "row_slopes"}:
         jacobian = jax.jacfwd(function)(window.z)
+        parts["row_slopes", 0] = jnp.pad(jnp.abs(jacobian).sum(axis=1), (first, model.rows - last))
+        if "void_force" in names and not has_degree(rows.function.polynomial, 1):
+            parts["void_force", 0] = _void_force(function, window.z, multipliers)
         parts["general", 0] = jnp.pad(jacobian, ((first, model.general - last), (0, 0)))
     return _only(names, parts | {("values", 0): jnp.pad(values, (first, model.rows - last))})
+
+
+def _void_force(
+    function: Callable[[jax.Array], jax.Array], z: jax.Array, multipliers: jax.Array
+) -> jax.Array:
+    """Where a row's gradient vanishes, as a squared cone's does at its apex, a huge multiplier can
+    turn its rounding error into any force at all."""
+    direction = 1.0 + 0.5 * np.sin(np.arange(len(z)))  # one that no symmetry singles out
+    jacobian, change = jax.jvp(jax.jacfwd(function), [z], [direction])
+    slopes, bends = jnp.abs(jacobian).sum(axis=1), jnp.abs(change).sum(axis=1)
+    return jnp.sum(jnp.where(slopes < _VANISHING * bends, jnp.abs(multipliers) * slopes, 0.0))
 
 
 def _entries(z: jax.Array, indices: np.ndarray) -> jax.Array:

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from .evaluation import Arrays, evaluate_fast
+from .evaluation import OF_COST, Arrays, Hessian, evaluate_fast
 from .model import Limits, Model, Point
+from .optimality import free_variables, hard_box
 from .options import Options
 from .qp import solve_qp, uses_native_code
 from .qp_data import Purpose, Report
-from .solution import Trace
+from .roughness import sparing_the_start
+from .solution import Status, Trace
 from .tape import fused
 from .tracing import Theta
 
@@ -22,16 +24,21 @@ class Instance:
     """`given` holds the scaled x0, and then u0 if that is pinned."""
 
     def __init__(self, model: Model, options: Options, theta: Theta, given: jax.Array) -> None:
-        self.model, self.options, self.theta, self.given = model, options, theta, given
-        self.pinned = len(given)
+        self.options, self.theta, self.given, self.pinned = options, theta, given, len(given)
+        self.model = sparing_the_start(model, self.pinned)
         self.limits = model.limits(theta)
+        self.box = hard_box(self.limits, model.bounded, free_variables(model, self.pinned))
 
     def evaluate(
-        self, names: Collection[str], point: Point, wanted: Any = True, exact: bool = False
+        self,
+        names: Collection[str],
+        point: Point,
+        wanted: Any = True,
+        hessian: Hessian = OF_COST,
     ) -> Arrays:
         native = uses_native_code(self.options)
         return evaluate_fast(
-            self.model, names, self.theta, point, wanted=wanted, native=native, exact=exact
+            self.model, names, self.theta, point, wanted=wanted, native=native, hessian=hessian
         )
 
     def fused(
@@ -64,11 +71,16 @@ class Outcome(NamedTuple):
     primal_residual: jax.Array
     dual_residual: jax.Array
     trace: Trace | None
+    stall: jax.Array
 
-
-def blank_trace(options: Options) -> Trace | None:
-    blank = jnp.full(options.max_iterations, jnp.nan, float)
-    return Trace(*[blank] * len(Trace._fields)) if options.trace else None
+    @classmethod
+    def blank(cls, options: Options) -> "Outcome":
+        """Before the first iteration."""
+        count, unknown = jnp.zeros((), int), jnp.full((), jnp.inf, float)
+        status = count + int(Status.MAX_ITERATIONS)
+        blank = jnp.full(options.max_iterations, jnp.nan, float)
+        trace = Trace(*[blank] * len(Trace._fields)) if options.trace else None
+        return cls(status, count, count, unknown, unknown, trace, count)
 
 
 def record(trace: Trace, index: Any, entry: Trace) -> Trace:

@@ -10,7 +10,7 @@ from .instance import Instance, select
 from .lanes import any_lane
 from .merit import Merit, Step, Weights, updated_weights
 from .model import Point
-from .optimality import Gauge, residuals, slack_penalty, violation
+from .optimality import Gauge, hard_violation, residuals, slack_penalty, violation
 
 _LAGRANGIAN_SHARE = 0.1  # of its predicted decrease, which is twice a full Newton step's
 _ALLOWANCE_DECAY = 0.93  # each use shrinks the allowance, so such steps cannot cycle
@@ -21,22 +21,32 @@ class Trial(NamedTuple):
     cost: jax.Array
     primal: jax.Array
     dual: jax.Array
+    least_dual: jax.Array
     violation: jax.Array  # of the problem's hard rows, in the 2-norm
     allowance: jax.Array  # the infeasibility that a later step may reach while raising the merit
 
     @classmethod
     def none(cls) -> "Trial":
-        return cls(jnp.zeros(()), *[jnp.full((), jnp.inf, float)] * 5)
+        return cls(jnp.zeros(()), *[jnp.full((), jnp.inf, float)] * 6)
 
     @property
     def error(self) -> jax.Array:
         return jnp.maximum(self.primal, self.dual)
 
 
-def take_fixed_step(instance: Instance, step: Step, gauge: Gauge, wanted: jax.Array) -> Trial:
+class Verdict(NamedTuple):
+    trial: Trial
+    weights: Weights
+    undefined: jax.Array  # a function was not finite at a longer step
+
+
+def take_fixed_step(
+    instance: Instance, step: Step, weights: Weights, gauge: Gauge, wanted: jax.Array
+) -> Verdict:
     length = jnp.asarray(instance.options.step_length, float)
     point, arrays = _evaluated_at(instance, step, length, wanted)
-    return instance.fused(lambda: _trial(instance, point, arrays, length, gauge), wanted)
+    trial = instance.fused(lambda: _trial(instance, point, arrays, length, gauge), wanted)
+    return Verdict(trial, weights, jnp.zeros((), bool))
 
 
 class _Backtracking(NamedTuple):
@@ -44,6 +54,7 @@ class _Backtracking(NamedTuple):
     tries: jax.Array
     length: jax.Array
     accepted: Trial
+    undefined: jax.Array
 
 
 def search(
@@ -54,7 +65,7 @@ def search(
     allowance: jax.Array,
     best_error: jax.Array,
     wanted: jax.Array,
-) -> Trial:
+) -> Verdict:
     """The longest step that lowers the merit, or that passes one of two other tests.
 
     Curved constraints make the merit refuse good steps (the Maratos effect). So a step may instead
@@ -76,26 +87,33 @@ def search(
         descends = (required < 0) & (end.lagrangian <= start.lagrangian + required)
         trial = trial._replace(allowance=jnp.where(safe, room, _ALLOWANCE_DECAY * room))
         found = safe | (descends & (end.infeasibility <= room))
-        found &= jnp.isfinite(trial.cost + trial.dual)
+        finite = jnp.isfinite(trial.cost + trial.primal + trial.dual)
+        found &= finite
         searching = ~found & (now.tries + 1 < options.line_search_steps)
         shorter = options.backtracking * now.length
-        return _Backtracking(searching, now.tries + 1, shorter, select(found, trial, now.accepted))
+        accepted = select(found, trial, now.accepted)
+        return _Backtracking(searching, now.tries + 1, shorter, accepted, now.undefined | ~finite)
 
     def attempt(now: _Backtracking) -> _Backtracking:
         point, arrays = _evaluated_at(instance, step, now.length, now.searching)
         return instance.fused(lambda: judge(now, point, arrays), now.searching, otherwise=now)
 
     start = instance.fused(
-        lambda: _Backtracking(wanted, jnp.zeros((), int), jnp.ones(()), Trial.none())
+        lambda: _Backtracking(
+            wanted, jnp.zeros((), int), jnp.ones(()), Trial.none(), jnp.zeros((), bool)
+        )
     )
-    return jax.lax.while_loop(lambda now: any_lane(now.searching), attempt, start).accepted
+    last = jax.lax.while_loop(lambda now: any_lane(now.searching), attempt, start)
+    return Verdict(last.accepted, merit.weights, last.undefined)
 
 
 def _evaluated_at(
     instance: Instance, step: Step, length: jax.Array, wanted: jax.Array
 ) -> tuple[Point, Arrays]:
     point = instance.fused(lambda: step.at(length), wanted)
-    names = ("cost", "gradient", "forces", "defects", "values")
+    names = ["cost", "gradient", "forces", "defects", "values"]
+    names += ["curvature"] * (not instance.model.quadratic)
+    names += ["row_slopes", "void_force"] * (instance.model.general > 0)
     return point, instance.evaluate(names, point, wanted)
 
 
@@ -103,8 +121,7 @@ def _trial(
     instance: Instance, point: Point, arrays: Arrays, length: jax.Array, gauge: Gauge
 ) -> Trial:
     limits = instance.limits
-    primal, dual = residuals(gauge, point, arrays, limits)
-    excess = violation(arrays["values"], limits)
-    cost = arrays["cost"][0] + slack_penalty(excess, limits)
-    hard = jnp.sqrt(jnp.sum(jnp.where(limits.softness == 0, excess, 0.0) ** 2))
-    return Trial.none()._replace(length=length, cost=cost, primal=primal, dual=dual, violation=hard)
+    cost = arrays["cost"][0] + slack_penalty(violation(arrays["values"], limits), limits)
+    hard = jnp.sqrt(jnp.sum(hard_violation(arrays["values"], limits) ** 2))
+    measured = residuals(gauge, point, arrays, limits)._asdict()
+    return Trial.none()._replace(length=length, cost=cost, violation=hard, **measured)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .evaluation import Arrays
 from .model import Limits, Point
-from .optimality import ROUNDING, largest, slack_penalty, violation
+from .optimality import ROUNDING, Box, largest, slack_penalty, violation
 
 _WEIGHT_MARGIN = 1.5  # over the multiplier's size, which is the least that makes the merit exact
 
@@ -24,6 +24,7 @@ class Step(NamedTuple):
     arrays: Arrays  # the cost, gradient, defects and values at the base
     target: Point
     limits: Limits  # the problem's own, or relaxed ones
+    box: Box | None  # that every point along it stays in
 
     def at(self, length: jax.Array) -> Point:
         base, target = self.base, self.target
@@ -32,7 +33,8 @@ class Step(NamedTuple):
         # The signs carry the active set, and that is the QP's however short the step.
         agree = base.multipliers * target.multipliers > 0
         multipliers = jnp.where(agree, blended, length * target.multipliers)
-        return Point(base.z + length * target.z, costates, multipliers)
+        z = base.z + length * target.z
+        return Point(z if self.box is None else self.box.clip(z), costates, multipliers)
 
 
 def updated_weights(weights: Weights, step: Step) -> Weights:

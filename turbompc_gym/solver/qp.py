@@ -69,7 +69,9 @@ def _settings(model: Model, options: Options, purpose: Purpose) -> Settings:
         largest_scale = largest_row_scale(model)
         primal, acceptable = dual / largest_scale, options.tolerance / largest_scale
     admm = {name: getattr(options, name) for name in Settings._fields if name.startswith("admm_")}
-    return Settings(method, purpose, iterations, dual, primal, acceptable, **admm)
+    return Settings(
+        method, purpose, iterations, dual, primal, acceptable, **admm, exact_rows=model.affine
+    )
 
 
 def largest_row_scale(model: Model) -> float:

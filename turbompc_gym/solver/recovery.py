@@ -1,10 +1,10 @@
 """What SQP does when a linearisation has no feasible point, which the problem may still have.
 
 It then relaxes the hard rows into soft ones, and raises their weight whenever the violation stops
-falling. Once the violation has halved, it tries the hard rows again. Only a violation that the
-largest weight cannot reduce is called infeasible. Bounds on the controls give much less than other
-rows, since the dynamics may mean nothing outside them. But they give a little: within them, an
-unstable linearisation can grow beyond all use.
+falling. Once the violation has halved, it tries the hard rows again. A violation that the largest
+weight cannot reduce is called infeasible, if the hard rows then still have no solution nearby.
+No iterate leaves the bounds on the controls, since the dynamics may mean nothing outside them. But
+in the QP they give a little: within them, an unstable linearisation can grow beyond all use.
 """
 
 from typing import NamedTuple
@@ -37,12 +37,17 @@ class Recovery(NamedTuple):
         return cls(jnp.zeros((), bool), zero + _FIRST_WEIGHT, zero + 1, zero, zero, zero)
 
     @property
-    def hopeless(self) -> jax.Array:
+    def spent(self) -> jax.Array:
+        """The largest weight has had its turn, so the next QP has hard rows again."""
         return self.stalls >= _PATIENCE
+
+    @property
+    def relaxing(self) -> jax.Array:
+        return self.active & ~self.spent
 
     def relax(self, limits: Limits, on_controls: np.ndarray) -> Limits:
         """`on_controls` marks the rows that are bounds on a control."""
-        softness = jnp.where(self.active, 1 / (self.weight * self.cost_size), 0.0)
+        softness = jnp.where(self.relaxing, 1 / (self.weight * self.cost_size), 0.0)
         softness *= jnp.broadcast_to(
             np.where(on_controls, _CONTROL_GIVE, 1.0), limits.softness.shape
         )

@@ -21,6 +21,16 @@ class Status(enum.IntEnum):
     """An input, a function or one of its derivatives was NaN or infinite."""
 
 
+class Stall(enum.IntEnum):
+    """Why a solve that ended with `MAX_ITERATIONS` had stopped making progress."""
+
+    NONE = 0
+    SCALES = 1
+    KINK = 2
+    NOT_FINITE = 3
+    SADDLE = 4
+
+
 class Guess(NamedTuple):
     """A first plan: N + 1 rows of states, and N + 1 (or N) rows of controls."""
 
@@ -47,6 +57,7 @@ class Suspects:
     """Names for all that can be to blame for a failure."""
 
     names: tuple[str, ...]
+    rough: tuple[str, ...] = ()  # the functions that may not be smooth
 
 
 class Blame(NamedTuple):
@@ -56,6 +67,7 @@ class Blame(NamedTuple):
     stage: jax.Array
     violation: jax.Array
     suspects: Suspects
+    stall: jax.Array  # a `Stall`
 
 
 class Solution(NamedTuple):
@@ -71,7 +83,7 @@ class Solution(NamedTuple):
         status: A `Status`.
         iterations, qp_iterations: Of SQP, and of the QP method over all of them.
         primal_residual: The largest violation of the dynamics, a constraint or complementarity.
-        dual_residual: The largest entry of the Lagrangian's gradient, relative to the cost's size.
+        dual_residual: The largest entry of the Lagrangian's gradient, each judged by its own terms.
         trace: With `Options(trace=True)`, each iteration.
     """
 

@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .blame import assign_blame, no_blame
 from .derivatives import Answer, tangent_of
-from .instance import Instance, Outcome, blank_trace
+from .instance import Instance, Outcome
 from .linear_quadratic import solve_linear_quadratic
 from .meshes import on_any_mesh
 from .model import Model, Point, scaled
@@ -20,7 +20,7 @@ from .prepared import prepare
 from .problem import Problem
 from .solution import Blame, Guess, Solution, Status
 from .sqp import solve_nonlinear
-from .starts import first_point, origin
+from .starts import cold_start, first_point, origin
 from .tracing import Theta
 
 _DEFAULTS = Options()
@@ -74,11 +74,9 @@ def blank_solution(
     x0 = _vector("x0", x0, "state_dim", problem.state_dim)
     theta, x0, start = jax.lax.stop_gradient((theta, x0, _checked_guess(model, guess)))
     instance = Instance(model, options, theta, x0 / model.scale[: model.states])
-    point = first_point(instance, *_scaled_guess(model, start)[:2])
-    zero, count = jnp.zeros(()), jnp.zeros((), int)
-    status = count + int(Status.MAX_ITERATIONS)
-    outcome = Outcome(status, count, count, zero + jnp.inf, zero + jnp.inf, blank_trace(options))
-    return _as_solution(model, Answer(point, point.multipliers, zero), outcome, no_blame(model))
+    point = first_point(instance, cold_start(instance), *_scaled_guess(model, start)[:2])
+    answer = Answer(point, point.multipliers, jnp.zeros(()))
+    return _as_solution(model, answer, Outcome.blank(options), no_blame(model))
 
 
 def _array(name: str, value: Any) -> Any:
@@ -186,7 +184,7 @@ def _forward(
         jnp.where(limits.softness > 0, violation(arrays["values"], limits), 0.0),
     )
     answer = Answer(point, slacks, arrays["cost"][0] + slack_penalty(slacks, limits))
-    return answer, outcome, assign_blame(instance, point, outcome.status)
+    return answer, outcome, assign_blame(instance, point, outcome)
 
 
 def _forward_jvp(model: Model, options: Options, primals: Any, tangents: Any) -> Any:
@@ -222,5 +220,5 @@ def _as_solution(model: Model, answer: Answer, outcome: Outcome, blame: Blame) -
         costates=scaled(costates, 1 / state_scale),
         cost=answer.cost,
         blame=blame,
-        **outcome._asdict(),
+        **{name: getattr(outcome, name) for name in Outcome._fields if name != "stall"},
     )

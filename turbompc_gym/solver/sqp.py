@@ -5,38 +5,41 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from .attempts import ROUNDING_DAMPING, Attempt, best_attempt, takes_one_attempt, tests_curvature
 from .convexity import LINEAR_COST_DAMPING, Convexity, is_futile, is_stuck
-from .evaluation import MATRICES, Arrays
-from .instance import Instance, Outcome, blank_trace, record, select
+from .instance import Instance, Outcome, record, select
 from .lanes import any_lane
-from .line_search import Trial, search, take_fixed_step
-from .merit import Step, Weights, updated_weights
+from .line_search import Trial, Verdict, search, take_fixed_step
+from .merit import Step, Weights
 from .model import Point
-from .optimality import Gauge, largest, violation
-from .qp_data import Purpose, Report
+from .optimality import Box, Gauge, hard_violation, largest
 from .recovery import Recovery
-from .solution import Status, Trace
-from .starts import cold_start, first_point, nudge
+from .solution import Stall, Status, Trace
+from .starts import cold_start, first_point, nudged, trial_box
+from .subproblem import Subproblem, solve_subproblem
 
-_VECTORS = ("cost", "gradient", "defects", "values")
 _BLOCKED_STEP = 1e-3  # at an infeasible point, starts a recovery
 # A careful second try has soft rows and short steps. Both are relative to the cost's size.
 _CAREFUL_WEIGHT, _CAREFUL_DAMPING = 1e3, 1e2
+_NEAR = 1e-2  # the curvature at the start of a step this short holds for its end
+_FAR = 1e3  # times the iterate's size: a linearisation that needs a longer step has no solution
+_STALLED = 10  # iterations in which the least error has not halved
 
 
 class _Setting(NamedTuple):
     """What stays the same over all iterations."""
 
     gauge: Gauge
-    own_start: jax.Array  # z, where the first try began, unless that was a warm start
+    box: Box | None
+    warm: jax.Array  # the start's multipliers come from a converged solve
+    linear_cost: jax.Array
+    first_start: jax.Array  # z
     cold_start: jax.Array
-    nudge: jax.Array
 
 
 class _Search(NamedTuple):
-    """All that a fresh start forgets."""
+    """What one iteration leaves to the next."""
 
     point: Point
     weights: Weights
@@ -44,15 +47,19 @@ class _Search(NamedTuple):
     best_error: jax.Array
     convexity: Convexity
     recovery: Recovery
+    milestone: jax.Array  # the error when it last halved
+    idle: jax.Array  # iterations since then
 
 
 class _State(NamedTuple):
     search: _Search
     running: jax.Array
     status: jax.Array  # as it would be if the solve stopped here
+    stall: jax.Array
+    saddle: jax.Array
     iterations: jax.Array
     qp_iterations: jax.Array
-    restarted: jax.Array
+    retry: jax.Array
     entry: Trace | None  # of the last iteration
 
 
@@ -60,179 +67,241 @@ def solve_nonlinear(
     instance: Instance, guess: Point | None, usable: jax.Array, converged: jax.Array
 ) -> tuple[Point, Outcome]:
     """`converged` says that the guess's multipliers come from a converged solve."""
-    options = instance.options
+    model, options = instance.model, instance.options
+    cold, box = cold_start(instance), trial_box(instance) if model.bounded else None
 
-    def begin() -> tuple[Point, jax.Array]:
-        point = first_point(instance, guess, usable)
-        return point, jnp.where(converged, cold, point.z)
+    def begin() -> Point:
+        point = first_point(instance, cold, guess, usable)
+        return point._replace(z=_inside(box, point.z))
 
-    cold = cold_start(instance).z
-    point, own_start = instance.fused(begin)
-    curvature = instance.evaluate(["curvature"], point)["curvature"]
-    gauge = Gauge.of(instance.model, instance.pinned, curvature)
-    setting = _Setting(gauge, own_start, cold, nudge(instance))
-    first = instance.fused(lambda: _first_state(instance, gauge, point, converged))
+    point = instance.fused(begin)
+    gauge = Gauge.of(model, instance.pinned, instance.evaluate(["curvature"], point)["curvature"])
+    setting = _Setting(gauge, box, converged, largest(gauge.curvature) == 0, point.z, cold.z)
+    solve_from = partial(_solve_from, instance, setting)
+    start, wanted = Attempt.at(point, options), jnp.ones((), bool)
+    if takes_one_attempt(options):
+        return solve_from(start, wanted)[:2]
+    return best_attempt(instance, solve_from, start, wanted)[:2]
 
+
+def _solve_from(
+    instance: Instance, setting: _Setting, start: Attempt, wanted: jax.Array
+) -> Attempt:
     def iterate(carry: tuple[_State, Trace | None]) -> tuple[_State, Trace | None]:
         before, trace = carry
         state = _iterate(instance, setting, before)
         if trace is not None and state.entry is not None:
-            trace = record(trace, state.iterations - 1, state.entry)
+            recorded = record(trace, state.iterations - 1, state.entry)
+            trace = select(before.running, recorded, trace)
         return state, trace
 
-    carry = first, blank_trace(options)
-    if options.max_iterations == 1:
+    first = instance.fused(lambda: _first_state(instance, setting, start, wanted))
+    if not takes_one_attempt(instance.options):
+        again = partial(_second_try, instance, setting, start)
+        first = first._replace(search=instance.fused(again, start.retry, otherwise=first.search))
+    carry = first, start.outcome.trace
+    if instance.options.max_iterations == 1:
         last, trace = iterate(carry)
     else:
         last, trace = jax.lax.while_loop(lambda carry: any_lane(carry[0].running), iterate, carry)
-    trial = last.search.trial
-    return last.search.point, Outcome(
-        last.status, last.iterations, last.qp_iterations, trial.primal, trial.dual, trace
+    trial, counts = last.search.trial, (last.iterations, last.qp_iterations)
+    outcome = Outcome(last.status, *counts, trial.primal, trial.dual, trace, last.stall)
+    return Attempt(
+        last.search.point,
+        outcome,
+        trial.cost,
+        last.saddle,
+        last.retry,
+        last.search.recovery.cost_size,
     )
 
 
-def _first_state(instance: Instance, gauge: Gauge, point: Point, warm: jax.Array) -> _State:
+def _inside(box: Box | None, z: jax.Array) -> jax.Array:
+    return z if box is None else box.clip(z)
+
+
+def _first_state(
+    instance: Instance, setting: _Setting, start: Attempt, wanted: jax.Array
+) -> _State:
     options, zero, no = instance.options, jnp.zeros((), int), jnp.zeros((), bool)
-    unbounded = ~warm & (largest(gauge.curvature) == 0) & (options.step_length is None)
+    warm = setting.warm & (start.outcome.iterations == 0)
+    unbounded = ~warm & setting.linear_cost & (options.step_length is None)
     damping = jnp.where(unbounded, LINEAR_COST_DAMPING, jnp.zeros(()))
-    start = _fresh(point, Convexity.first(options, warm)._replace(damping=damping), Recovery.idle())
+    convexity = Convexity.first(options, warm)._replace(damping=damping)
     entry = Trace(*[jnp.zeros(())] * len(Trace._fields)) if options.trace else None
-    return _State(start, ~no, zero, zero, zero, no, entry)
+    counts = start.outcome.iterations, start.outcome.qp_iterations
+    search = _fresh(start.point, convexity, Recovery.idle())
+    return _State(search, wanted, zero, zero, no, *counts, no, entry)
 
 
-def _second_try(instance: Instance, setting: _Setting, last: _Search, broken: jax.Array) -> _Search:
-    """From the cold start. But under a linear cost it is mostly a long first step that did the
+def _second_try(instance: Instance, setting: _Setting, failed: Attempt) -> _Search:
+    """From near the cold start. But under a linear cost it is mostly a long first step that did the
     harm, so that lane returns to its own start, and takes short ones."""
-    careful = (largest(setting.gauge.curvature) == 0) & ~broken
-    z = jnp.where(careful, setting.own_start, setting.cold_start) + setting.nudge
-    point = Point(z, *(jnp.zeros(y.shape) for y in last.point[1:]))
+    careful = setting.linear_cost & (failed.outcome.status != Status.NON_FINITE)
+    z = jnp.where(careful & ~setting.warm, setting.first_start, setting.cold_start)
+    z = _inside(setting.box, nudged(instance, z))
+    point = Point(z, *(jnp.zeros(y.shape) for y in failed.point[1:]))
     convexity = Convexity.first(instance.options, jnp.zeros((), bool))
     damping = jnp.where(careful, _CAREFUL_DAMPING, convexity.damping)
-    relaxed = Recovery.idle().enter(jnp.zeros(()), last.recovery.cost_size)
+    relaxed = Recovery.idle().enter(jnp.zeros(()), failed.cost_size)
     relaxed = relaxed._replace(weight=jnp.full((), _CAREFUL_WEIGHT, float))
     recovery = select(careful, relaxed, Recovery.idle())
     return _fresh(point, convexity._replace(damping=damping), recovery)
 
 
 def _fresh(point: Point, convexity: Convexity, recovery: Recovery) -> _Search:
-    weights = Weights(*(jnp.zeros(y.shape) for y in point[1:]))
-    return _Search(point, weights, Trial.none(), Trial.none().error, convexity, recovery)
+    weights, none = Weights(*(jnp.zeros(y.shape) for y in point[1:])), Trial.none()
+    return _Search(point, weights, none, none.error, convexity, recovery, none.error, none.length)
 
 
 def _iterate(instance: Instance, setting: _Setting, state: _State) -> _State:
-    now, gauge = state.search, setting.gauge
-    step, report = _solve_subproblem(instance, now, state.running)
-    usable = instance.fused(lambda: state.running & ~jnp.logical_or(*_faults(step, report)))
-    if instance.options.step_length is None:
-        trial = search(
-            instance, step, now.weights, gauge, now.trial.allowance, now.best_error, usable
+    now, gauge, options = state.search, setting.gauge, instance.options
+
+    def is_doubted() -> jax.Array:
+        """Whether rounding errors alone may be what keeps the error from falling."""
+        return state.running & (now.idle > 0) & (now.trial.least_dual <= options.tolerance)
+
+    doubted = instance.fused(is_doubted) if options.max_iterations > 1 else None
+    problem = solve_subproblem(
+        *(instance, gauge, setting.box, now.point, now.convexity, now.recovery),
+        wanted=state.running,
+        remeasure=doubted,
+    )
+
+    def prepare() -> tuple[Trial, jax.Array]:
+        base = now.trial
+        if doubted is not None:
+            remeasured = base._replace(**problem.at_base._asdict())
+            base = select(doubted & (remeasured.error <= options.tolerance), remeasured, base)
+        faulty = problem.broken | problem.infeasible
+        return base, state.running & ~faulty & ~(base.error <= options.tolerance)
+
+    base, usable = instance.fused(prepare)
+    if options.step_length is None:
+        verdict = search(
+            instance, problem.step, now.weights, gauge, base.allowance, now.best_error, usable
         )
     else:
-        trial = take_fixed_step(instance, step, gauge, usable)
-    conclude = partial(_conclude, instance, setting, state, step, report, usable, trial)
+        verdict = take_fixed_step(instance, problem.step, now.weights, gauge, usable)
+    conclude = partial(_conclude, instance, setting, state, problem, base, usable, verdict)
     return instance.fused(conclude, state.running, otherwise=state)
-
-
-def _solve_subproblem(instance: Instance, now: _Search, wanted: jax.Array) -> tuple[Step, Report]:
-    model, (damping, on_exact, _) = instance.model, now.convexity
-    on_controls = np.append(np.zeros(model.general, bool), np.array(model.bounded) >= model.states)
-
-    def prepare() -> tuple[jax.Array, list[jax.Array]]:
-        # A lane that is still on the cost's Hessian shows the Lagrangian's no multipliers.
-        seen = [jnp.where(on_exact, y, 0.0) for y in now.point[1:]]
-        return now.recovery.relax(instance.limits, on_controls).softness, seen
-
-    softness, seen = instance.fused(prepare, wanted)
-    limits = instance.limits._replace(softness=softness)
-
-    def with_hessian(exact: bool) -> tuple[Arrays, Point, Report]:
-        arrays = instance.evaluate((*_VECTORS, *MATRICES), Point(now.point.z, *seen), wanted, exact)
-        start = now.point._replace(z=now.point.z[:0])
-        target, report = instance.solve_qp(
-            Purpose.STEP, arrays, limits, start, wanted=wanted, damping=damping
-        )
-        return {name: arrays[name] for name in _VECTORS}, target, report
-
-    hessian = instance.options.hessian
-    if hessian == "auto" and not model.affine:
-        branches = (partial(with_hessian, True), partial(with_hessian, False))
-        arrays, target, report = jax.lax.cond(any_lane(wanted & on_exact), *branches)
-    else:
-        arrays, target, report = with_hessian(hessian == "exact")
-    return Step(now.point, arrays, target, limits), report
-
-
-def _faults(step: Step, report: Report) -> tuple[jax.Array, jax.Array]:
-    """Whether the linearisation is not finite, and whether it is infeasible."""
-    broken = (report.status == Status.NON_FINITE) | ~jnp.isfinite(step.arrays["cost"][0])
-    return broken, report.status == Status.INFEASIBLE
 
 
 def _conclude(
     instance: Instance,
     setting: _Setting,
     state: _State,
-    step: Step,
-    report: Report,
+    problem: Subproblem,
+    base: Trial,
     usable: jax.Array,
-    trial: Trial,
+    verdict: Verdict,
 ) -> _State:
     """Takes the accepted step, and decides whether and how the lane goes on."""
-    options, now = instance.options, state.search
-    broken, infeasible = _faults(step, report)
+    options, now, (step, report, _), trial = instance.options, state.search, problem, verdict.trial
+    resting = base.error <= options.tolerance
+    broken, infeasible = problem.broken & ~resting, problem.infeasible & ~resting
     if options.step_length is not None:
         broken |= usable & ~jnp.isfinite(trial.cost + trial.dual)
     moved = usable & ~broken & (trial.length > 0)
-    trial = select(moved, trial, _standing_still(instance, step, now.trial))
-    convexity = now.convexity.advance(options, report, trial, now.trial, now.best_error)
-    blocked = (trial.length < _BLOCKED_STEP) & (trial.violation > options.tolerance)
-    blocked |= usable & is_futile(options, report, trial)
-    after = _Search(
-        select(moved, step.at(trial.length), now.point),
-        select(usable, updated_weights(now.weights, step), now.weights),
-        trial,
-        jnp.where(moved, jnp.minimum(now.best_error, trial.error), now.best_error),
-        select(usable, convexity, now.convexity),
-        _next_recovery(instance, now.recovery, step, trial, infeasible, blocked, setting.gauge),
-    )
+    trial = select(moved, trial, _standing_still(instance, step, base))
+    converged = resting | (moved & (trial.error <= options.tolerance))
+    in_time = state.iterations + 1 < options.max_iterations
+    after = _advanced(instance, setting, now, problem, trial, verdict.weights, usable, moved)
 
-    solved = moved & (trial.error <= options.tolerance)
+    solved, saddle = converged, jnp.zeros((), bool)
+    if tests_curvature(options):
+        solved, saddle = _second_order(instance, setting, now, problem, resting)
+        solved, saddle = converged & (solved | ~in_time), converged & saddle
+        undamped = Convexity.first(options, jnp.ones((), bool))
+        after = after._replace(convexity=select(converged, undamped, after.convexity))
+
     # With affine constraints the linearisation is the problem, and so is its infeasibility.
     proved = infeasible & (instance.model.affine | (report.iterations == 0))
-    failed = ~solved & (broken | proved | after.recovery.hopeless)
-    status = jnp.where(failed, int(Status.INFEASIBLE), int(Status.MAX_ITERATIONS))
+    far = largest(step.target.z) > _FAR * jnp.maximum(largest(now.point.z), 1.0)
+    hopeless = now.recovery.spent & (infeasible | far) & (not instance.model.affine)
+    # With every row relaxed, it is the dynamics that have no solution within reach.
+    out_of_reach = infeasible & now.recovery.relaxing
+    failed = ~converged & (broken | proved | hopeless | out_of_reach)
+    status = jnp.where(
+        failed & (proved | hopeless), int(Status.INFEASIBLE), int(Status.MAX_ITERATIONS)
+    )
     status = jnp.where(
         solved, int(Status.SOLVED), jnp.where(broken, int(Status.NON_FINITE), status)
     )
-    in_time = state.iterations + 1 < options.max_iterations
-    restart = jnp.zeros((), bool)
-    if options.step_length is None and options.max_iterations > 1:
-        restart = failed & ~proved & ~state.restarted & in_time
-        restart &= jnp.isfinite(jnp.sum(instance.given))
-        after = select(restart, _second_try(instance, setting, after, broken), after)
-
+    stuck = usable & is_stuck(report, trial)
+    stall = jnp.where(usable & verdict.undefined, int(Stall.NOT_FINITE), int(Stall.SCALES))
+    stall = jnp.where(stuck | failed | (after.idle >= _STALLED), stall, int(Stall.NONE))
     entry = None
     if options.trace:
         taken = (trial.length, report.damping, report.iterations, now.convexity.exact)
-        numbers = (trial.cost, trial.primal, trial.dual, *taken, now.recovery.active)
+        numbers = (trial.cost, trial.primal, trial.dual, *taken, now.recovery.relaxing)
         entry = Trace(*(jnp.asarray(number, float) for number in numbers))
     return _State(
         after,
-        restart | (in_time & ~solved & ~failed & ~(usable & is_stuck(report, trial))),
+        in_time & ~solved & ~failed & ~stuck,
         status.astype(int),
+        stall.astype(int),
+        saddle,
         state.iterations + 1,
         state.qp_iterations + report.iterations,
-        state.restarted | restart,
+        failed & ~proved & jnp.isfinite(jnp.sum(instance.given)),
         entry,
     )
 
 
+def _advanced(
+    instance: Instance,
+    setting: _Setting,
+    now: _Search,
+    problem: Subproblem,
+    trial: Trial,
+    weights: Weights,
+    usable: jax.Array,
+    moved: jax.Array,
+) -> _Search:
+    options, (step, report, _) = instance.options, problem
+    convexity = now.convexity.advance(options, report, trial, now.trial, now.best_error)
+    blocked = (trial.length < _BLOCKED_STEP) & (trial.violation > options.tolerance)
+    blocked |= usable & is_futile(options, report, trial)
+    recovery = _next_recovery(instance, now.recovery, problem, trial, blocked, setting.gauge)
+    point = select(moved, step.at(trial.length), now.point)
+    if step.box is not setting.box:
+        leaving = now.recovery.relaxing & ~recovery.relaxing & (trial.error > options.tolerance)
+        point = point._replace(z=jnp.where(leaving, _inside(setting.box, point.z), point.z))
+    halved = moved & (trial.error <= now.milestone / 2)
+    return _Search(
+        point,
+        select(usable, weights, now.weights),
+        trial,
+        jnp.where(moved, jnp.minimum(now.best_error, trial.error), now.best_error),
+        select(usable, convexity, now.convexity),
+        recovery,
+        jnp.where(halved, trial.error, now.milestone),
+        jnp.where(halved, 0.0, now.idle + 1),
+    )
+
+
+def _second_order(
+    instance: Instance, setting: _Setting, now: _Search, problem: Subproblem, resting: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """At a point that has converged: whether its curvature is known, and whether it is negative.
+
+    The last QP may already have shown that it is not. Otherwise the lane rests at the point for one
+    more, with the whole Hessian and no damping.
+    """
+    whole = now.convexity.exact | instance.model.affine | (instance.options.hessian != "auto")
+    convex = problem.report.damping <= ROUNDING_DAMPING
+    near = setting.warm | (largest(problem.step.target.z) <= _NEAR)
+    tested = resting & whole & (now.convexity.damping == 0)
+    return tested | (whole & convex & near), tested & ~convex
+
+
 def _standing_still(instance: Instance, step: Step, last: Trial) -> Trial:
-    hard = instance.limits.softness == 0
-    excess = jnp.where(hard, violation(step.arrays["values"], instance.limits), 0.0)
+    excess = hard_violation(step.arrays["values"], instance.limits)
+    primal = jnp.maximum(largest(excess), largest(step.arrays["defects"]))
     return last._replace(
         length=jnp.zeros(()),
-        primal=jnp.maximum(largest(excess), largest(step.arrays["defects"])),
+        primal=jnp.where(jnp.isfinite(last.primal), last.primal, primal),
         violation=jnp.sqrt(jnp.sum(excess**2)),
     )
 
@@ -240,18 +309,16 @@ def _standing_still(instance: Instance, step: Step, last: Trial) -> Trial:
 def _next_recovery(
     instance: Instance,
     recovery: Recovery,
-    step: Step,
+    problem: Subproblem,
     trial: Trial,
-    infeasible: jax.Array,
     blocked: jax.Array,
     gauge: Gauge,
 ) -> Recovery:
-    tolerance = instance.options.tolerance
+    step, tolerance = problem.step, instance.options.tolerance
     hard = instance.limits.softness == 0
     slacks = jnp.where(hard, step.limits.softness * step.target.multipliers, 0.0)
     advanced = recovery.advance(trial.violation, jnp.sqrt(jnp.sum(slacks**2)), tolerance)
-    # With every row relaxed, only the dynamics can be what has no solution.
-    advanced = select(infeasible, recovery._replace(stalls=recovery.stalls + 1), advanced)
-    cost_size = jnp.maximum(largest(step.arrays["gradient"]), largest(gauge.curvature))
-    entered = select(infeasible | blocked, recovery.enter(trial.violation, cost_size), recovery)
-    return select(recovery.active, advanced, entered)
+    slope = largest(jnp.where(gauge.free > 0, step.arrays["gradient"], 0.0))
+    entered = recovery.enter(trial.violation, jnp.maximum(slope, largest(gauge.curvature)))
+    entered = select(problem.infeasible | blocked, entered, recovery)
+    return select(recovery.spent, Recovery.idle(), select(recovery.active, advanced, entered))

@@ -1,14 +1,18 @@
 """Where a solve starts."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .instance import Instance, select
 from .model import Model, Point, as_slice
-from .optimality import free_variables
+from .optimality import Box, free_variables
+from .roughness import functions_of, is_kinked
 
 _NUDGE = 0.1  # in scaled variables
+_INSET = 1e-15  # of a bound, or of one
 
 
 def origin(model: Model) -> Point:
@@ -38,9 +42,8 @@ def screened(guess: Point, usable: jax.Array, otherwise: Point) -> Point:
     return select(usable & finite, guess, otherwise)
 
 
-def first_point(instance: Instance, guess: Point | None, usable: jax.Array) -> Point:
+def first_point(instance: Instance, cold: Point, guess: Point | None, usable: jax.Array) -> Point:
     """The guess with its first stage replaced, unless it failed or is not finite."""
-    cold = cold_start(instance)
     if guess is None:
         return cold
     point = screened(guess, usable, cold)
@@ -49,8 +52,28 @@ def first_point(instance: Instance, guess: Point | None, usable: jax.Array) -> P
     )
 
 
-def nudge(instance: Instance) -> jax.Array:
-    """Moves z off any symmetry or singularity, for a second try before giving up."""
-    free = free_variables(instance.model, instance.pinned)
+def trial_box(instance: Instance) -> Box:
+    """Where SQP may evaluate the functions: inside the hard simple bounds.
+
+    A model that saturates at a bound has a kink there, and the slope that counts is the inner one.
+    So if any function has a kink, the box is a rounding error smaller.
+    """
+    box = instance.box
+    if not any(map(is_kinked, functions_of(instance.model))):
+        return box
+
+    def margin(bound: jax.Array) -> jax.Array:
+        inward = jnp.minimum(_INSET * jnp.maximum(jnp.abs(bound), 1.0), (box.upper - box.lower) / 2)
+        return jnp.where(jnp.isfinite(bound) & (inward > 0), inward, 0.0)
+
+    return instance.fused(lambda: Box(box.lower + margin(box.lower), box.upper - margin(box.upper)))
+
+
+def nudged(instance: Instance, z: jax.Array, signs: Any = 1.0) -> jax.Array:
+    """z, moved off any symmetry or singularity, and away from a hard bound that is in the way."""
+    box, free = instance.box, free_variables(instance.model, instance.pinned)
     stage, entry = (jax.lax.broadcasted_iota(float, free.shape, axis) for axis in (0, 1))
-    return jnp.where(free, _NUDGE * (1.0 + 0.5 * jnp.sin(0.1 * stage + np.sqrt(2.0) * entry)), 0.0)
+    pattern = jnp.where(free, 1.0 + 0.5 * jnp.sin(0.1 * stage + np.sqrt(2.0) * entry), 0.0)
+    room = jnp.where(box.upper - box.lower < 4 * _NUDGE, (box.upper - box.lower) / 4, _NUDGE)
+    z, step = box.clip(z), signs * room * pattern
+    return box.clip(jnp.where(box.clip(z + step) == z + step, z + step, z - step))

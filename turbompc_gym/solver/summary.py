@@ -3,13 +3,13 @@
 import jax
 import numpy as np
 
-from .solution import Solution, Status, Trace
+from .solution import Solution, Stall, Status, Trace
 
 _LANES_SHOWN = 3
 _ADVICE = {
     Status.MAX_ITERATIONS: (
-        "a better guess, state_scale and control_scale, smooth functions in place of abs or max, "
-        "or a larger max_iterations; Options(trace=True) shows each iteration"
+        "a larger max_iterations or max_qp_iterations, a better guess, or state_scale and "
+        "control_scale; Options(trace=True) shows each iteration"
     ),
     Status.INFEASIBLE: (
         "a slack_weight on that constraint, wider bounds, a longer horizon, leaving out the stages "
@@ -18,6 +18,26 @@ _ADVICE = {
     Status.NON_FINITE: (
         "checking x0, u0 and params for NaN, and the functions for a square root, norm, logarithm "
         "or division at zero; a guess inside their domain helps"
+    ),
+}
+_STALLS = {
+    Stall.SCALES: (
+        "probably because of the scales: the variables reach {size:.2g}",
+        "state_scale and control_scale near the sizes that they reach, weights that are closer "
+        "together, or a better guess",
+    ),
+    Stall.KINK: (
+        "probably at a kink of {rough}",
+        "a smooth function in place of abs, max or a norm at zero; or, if there is no kink at "
+        "this plan, state_scale and control_scale",
+    ),
+    Stall.NOT_FINITE: (
+        "because each longer step makes a function or its slope NaN or infinite",
+        "state_bounds or control_bounds that keep the functions inside their domain",
+    ),
+    Stall.SADDLE: (
+        "at a saddle point: a nearby plan may cost less, but no solve from there converged",
+        "a guess that breaks the problem's symmetry, or bounds if the cost has no minimum",
     ),
 }
 
@@ -57,7 +77,13 @@ def _one_lane(solution: Solution) -> str:
             lines.append(f"Worst constraint: {where}, violated by {blame.violation:.3g}.")
         else:
             lines.append("No constraint is violated.")
-        lines.append(f"Try {_ADVICE[status]}.")
+        advice = _ADVICE[status]
+        if blame.stall != Stall.NONE:
+            cause, advice = _STALLS[Stall(int(blame.stall))]
+            size = max(np.abs(solution.states).max(), np.abs(solution.controls).max())
+            rough = " or ".join(blame.suspects.rough)
+            lines.append(f"The solve stalled, {cause.format(size=size, rough=rough)}.")
+        lines.append(f"Try {advice}.")
     if solution.trace is not None:
         lines += _table(solution.trace, int(solution.iterations))
     return "\n".join(lines)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..optimality import largest
 from ..qp_data import Purpose
 from .progress import Prepared, Progress
+from .verdict import judged
 
 _EQUALITY_FACTOR = 1e3
 _SMALLEST_RHO, _LARGEST_RHO = 1e-6, 1e6
@@ -47,10 +48,7 @@ class Admm:
         )
 
         def checked() -> Progress:
-            measured = self._prepared.measured(now, self.proximal)
-            return self._prepared.judged(
-                measured, now.y - before.y, measured.primal > 0.99 * before.primal
-            )
+            return judged(self._prepared, before, now, self.proximal, iteration, stall=0.99)
 
         adapt = iteration % self._settings.admm_rho_interval == 0
         now = jax.lax.cond(adapt | (iteration % _CHECK_INTERVAL == 0), checked, lambda: now)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from ..qp_data import Layout, Method, Purpose, Qp, Settings
-from ..solution import Status
 from .admm import Admm
 from .linear_solvers import LINEAR_SOLVERS
 from .matrices import write_out
 from .newton import Newton
 from .progress import RUNNING, Prepared
+from .verdict import spent
 
 
 class _Factored(NamedTuple):
@@ -25,7 +25,7 @@ def solve(qp: Qp, layout: Layout, settings: Settings, linear_solver: str) -> lis
     """The solution, costates, multipliers and report of one QP."""
     full, x, y = write_out(qp, layout)
     wanted, damping = qp.request[0, 0] != 0, qp.request[0, 1]
-    prepared = Prepared(full, x, y, damping, settings, plain=y.shape[1] - len(layout.bounded))
+    prepared = Prepared(full, x, y, damping, settings, layout.bounded)
     method: Any = (Admm if settings.method == Method.ADMM else Newton)(prepared)
     linear, indefinite = LINEAR_SOLVERS[linear_solver], settings.purpose == Purpose.DERIVATIVE
 
@@ -53,12 +53,12 @@ def solve(qp: Qp, layout: Layout, settings: Settings, linear_solver: str) -> lis
     nothing = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     count, state, _ = jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), first, nothing))
 
-    end = state.progress
-    spent = prepared.measured(end, method.proximal).stop(jnp.array(True), Status.MAX_ITERATIONS)
-    status, primal, dual = (
-        jnp.where(end.status == RUNNING, getattr(spent, name), getattr(end, name))
-        for name in ("status", "primal", "dual")
+    end = jax.lax.cond(
+        state.progress.status == RUNNING,
+        lambda: spent(prepared, state.progress, method.proximal),
+        lambda: state.progress,
     )
+    status, primal, dual = end.status, end.primal, end.dual
     report = jnp.array(
         [status, count, jnp.maximum(primal, prepared.fixed_violation), dual, end.damping]
     )

@@ -35,6 +35,10 @@ class FullQp(NamedTuple):
     def transposed_times(self, y: jax.Array) -> jax.Array:
         return _apply_transposed(self.here, y) + previous(_apply_transposed(self.after, y))
 
+    def absolute(self) -> "FullQp":
+        """Its products with |x| give the size of the terms that this QP's add up."""
+        return FullQp._make([*map(jnp.abs, self[:6]), *self[6:]])
+
     def on_free(self, x: jax.Array) -> jax.Array:
         return jnp.where(self.free, x, 0.0)
 

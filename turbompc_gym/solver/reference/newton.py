@@ -1,5 +1,6 @@
 """Newton's method on the augmented Lagrangian. native/core/newton.hpp explains its constants."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 from ..qp_data import Purpose
 from ..solution import Status
 from .progress import Prepared, Progress
+from .verdict import judged
 
 _SIGMA, _RHO = 1e-7, 1e7
 _UNGUARDED_STEPS, _GENTLE_RHO, _RHO_GROWTH = 10, 10.0, 100.0
-_LARGEST_BALANCE = 1e8
+_LARGEST_BALANCE = 1e16
 _LINE_SEARCH_STEPS = 60
 
 
@@ -50,7 +52,7 @@ class Newton:
         step = jnp.where(jnp.all(jnp.isfinite(step)), step, 0.0)
         change = self._qp.times_rows(step)
         kept = jnp.all(self._next_side(state, change) == state.side)
-        return jax.lax.cond(kept, self._arrive, self._miss, state, step, change)
+        return jax.lax.cond(kept, partial(self._arrive, iteration), self._miss, state, step, change)
 
     def _miss(self, state: State, step: jax.Array, change: jax.Array) -> State:
         misses, progress = state.misses + 1, state.progress
@@ -64,13 +66,14 @@ class Newton:
             misses=misses,
         )
 
-    def _arrive(self, state: State, step: jax.Array, change: jax.Array) -> State:
+    def _arrive(
+        self, iteration: jax.Array, state: State, step: jax.Array, change: jax.Array
+    ) -> State:
         """The step kept the active set: update the multipliers, and stop or retune."""
         before, settings = state.progress, self._settings
         y = jnp.where(state.side != 0, self._stiffness(state) * (self._excess(state) + change), 0.0)
         now = before._replace(x=before.x + step, rows=before.rows + change, y=y)
-        now = self._prepared.measured(now, self.proximal)
-        now = self._prepared.judged(now, y - before.y, now.primal > before.primal / 2)
+        now = judged(self._prepared, before, now, self.proximal, iteration, stall=0.5)
 
         climbing = state.level < _RHO
         easing = (now.damping > 0) & (settings.purpose != Purpose.STEP)

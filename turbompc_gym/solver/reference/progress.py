@@ -1,4 +1,4 @@
-"""What both methods share: the start of a solve, scales, residuals and verdicts."""
+"""What both methods share: the start of a solve, its scales, and damping."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ..model import Limits
-from ..optimality import ROUNDING, dual_unit, largest, row_residuals, violation
+from ..optimality import largest, violation
 from ..qp_data import Purpose, Settings
 from ..solution import Status
 from .matrices import FullQp
@@ -14,7 +14,7 @@ from .matrices import FullQp
 RUNNING = -1
 _RUIZ_PASSES = 3
 _LARGEST_DAMPING = 1e12
-_INFEASIBLE_DISTANCE = 1e6
+_OUTLIER, _LARGEST_SPREAD, _SLOPE_SHARE = 2.0**10, 1e-16, 1e-3
 
 
 class Progress(NamedTuple):
@@ -47,10 +47,11 @@ class Prepared:
         y: jax.Array,
         damping: jax.Array,
         settings: Settings,
-        plain: int,
+        bounded: tuple[int, ...],
     ) -> None:
-        """The first `plain` rows of a stage are not simple bounds."""
-        self.settings = settings
+        """The last rows of a stage are simple bounds on the `bounded` variables."""
+        self.settings, self.bounded = settings, bounded
+        plain = y.shape[1] - len(bounded)
         self._derivative = settings.purpose == Purpose.DERIVATIVE
         lower, upper, softness = qp.limits
         numbers = (*qp[:6], x, y, softness, jnp.maximum(lower, 0), jnp.minimum(upper, 0))
@@ -62,12 +63,11 @@ class Prepared:
         self.column_scale = _column_scales(jnp.maximum(abs(qp.here), abs(qp.after))[:, :plain])
         size = jnp.max(jnp.maximum(abs(qp.here), abs(qp.after)) * self.column_scale, axis=2)
         self.magnitude = jnp.where(size > 0, jnp.maximum(size, 2.0**-40), 1.0)
-        diagonal = jnp.diagonal(qp.hessian, axis1=1, axis2=2)
-        self._curvature = largest(diagonal)
-        scale = largest(diagonal * self.column_scale**2)
+        self.curvature = qp.on_free(abs(jnp.diagonal(qp.hessian, axis1=1, axis2=2)))
+        scale = _typical(self.curvature * self.column_scale**2)
         if not self._derivative:
-            slope = largest((qp.gradient + qp.times_hessian(x)) * self.column_scale)
-            scale = jnp.where(scale > 0, jnp.maximum(scale, 1e-3 * slope), slope)
+            slope = _typical(qp.on_free(abs(qp.gradient + qp.times_hessian(x))) * self.column_scale)
+            scale = jnp.where(scale > 0, jnp.maximum(scale, _SLOPE_SHARE * slope), slope)
         self.cost_scale = jnp.where(scale > 0, scale, 1.0)
 
         crossed, unknown = jnp.max(lower - upper), jnp.full((), jnp.nan, float)
@@ -78,7 +78,7 @@ class Prepared:
     def _simplified(self, qp: FullQp, rows: jax.Array) -> FullQp:
         """Drops the hard rows on pinned variables alone, and a derivative's unused variables."""
         lower, upper, softness = qp.limits
-        sizes = qp._replace(here=abs(qp.here), after=abs(qp.after))
+        sizes = qp.absolute()
         movable = sizes.times_rows(qp.free.astype(float)) > 0
         excess = violation(rows, qp.limits)
         holds = self._derivative | (excess <= self.settings.acceptable_violation)
@@ -94,53 +94,13 @@ class Prepared:
         used = qp.free & (reach + abs(jnp.diagonal(qp.hessian, axis1=1, axis2=2)) > 0)
         return qp._replace(gradient=jnp.where(used, qp.gradient, 0.0))
 
-    def measured(self, progress: Progress, proximal: jax.Array) -> Progress:
-        qp, (x, rows, y, *_) = self.qp, progress
-        strictness = jnp.clip(1 / self.magnitude, 1.0, 2.0**27)
-        primal = largest(row_residuals(rows, y, qp.limits) * strictness)
-        curved = qp.times_hessian(x)
-        gradient = qp.gradient + curved
-        pull = progress.damping * proximal * x if self.settings.purpose == Purpose.STEP else 0.0
-        dual = largest(qp.on_free(gradient + pull + qp.transposed_times(y)))
-        if self._derivative:
-            equalities = qp.limits.lower == qp.limits.upper
-            right_rows = largest(jnp.where(equalities, qp.offset / (1 + qp.limits.softness), 0.0))
-            right_side = largest(qp.gradient)
-            lengths = (largest(x), right_rows, right_side / self.cost_scale)
-            forces = (
-                right_side,
-                1e-4 * self.cost_scale * right_rows,
-                largest(curved),
-                1e-5 * largest(y),
-            )
-            primal = jnp.where(primal == 0, 0.0, primal / jnp.max(jnp.array(lengths)))
-            dual = jnp.where(dual == 0, 0.0, dual / jnp.max(jnp.array(forces)))
-        else:
-            unit = dual_unit(largest(qp.on_free(gradient)), self._curvature)
-            dual = jnp.maximum(dual - ROUNDING * largest(curved), 0.0) / unit
-        progress = progress._replace(primal=primal, dual=dual)
-        return progress.stop(~jnp.isfinite(primal + dual), Status.NON_FINITE)
 
-    def judged(self, progress: Progress, y_change: jax.Array, stalled: jax.Array) -> Progress:
-        """`stalled` says that the primal residual has stopped falling."""
-        settings = self.settings
-        acceptable = progress.primal <= settings.acceptable_violation
-        feasible = (progress.primal <= settings.primal_tolerance) | (stalled & acceptable)
-        progress = progress.stop(
-            feasible & (progress.dual <= settings.dual_tolerance), Status.SOLVED
-        )
-        proved = self._proves_infeasibility(progress, y_change)
-        return progress.stop(stalled & ~acceptable & proved, Status.INFEASIBLE)
-
-    def _proves_infeasibility(self, progress: Progress, y_change: jax.Array) -> jax.Array:
-        """Every feasible x* has (A'dy)'(x - x*) >= gap: with almost no A'dy, none is near."""
-        qp = self.qp
-        bound = jnp.where(y_change > 0, qp.limits.upper, qp.limits.lower)
-        counts = (qp.limits.softness == 0) & jnp.isfinite(bound)
-        gap = jnp.sum(jnp.where(counts, y_change * (progress.rows - bound), 0.0))
-        pull = qp.on_free(qp.transposed_times(jnp.where(counts, y_change, 0.0)))
-        size = jnp.maximum(largest(progress.x / self.column_scale), 1.0)
-        return gap > _INFEASIBLE_DISTANCE * size * jnp.sum(jnp.abs(pull) * self.column_scale)
+def _typical(sizes: jax.Array) -> jax.Array:
+    """The largest, unless it is an outlier. native/core/scaling.hpp has the rule."""
+    most = largest(sizes)
+    exponents = jnp.floor(jnp.log2(jnp.maximum(sizes, _LARGEST_SPREAD * most)))
+    mean = jnp.sum(exponents, where=sizes > 0) / jnp.maximum(jnp.sum(sizes > 0), 1)
+    return jnp.minimum(most, _OUTLIER * 2.0 ** jnp.round(mean))
 
 
 def _column_scales(sizes: jax.Array) -> jax.Array:

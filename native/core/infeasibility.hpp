@@ -1,0 +1,90 @@
+// Farkas's lemma, with the last change of the multipliers as its certificate dy.
+//
+// Over the hard rows, every feasible x* has (A'dy)'(x - x*) >= gap. So a gap with A'dy = 0 proves
+// that there is none.
+#pragma once
+
+#include "progress.hpp"
+
+namespace turbompc::TG_BUILD {
+
+// A small A'dy shows that no feasible point lies within this many times the iterate's size.
+constexpr double kInfeasibleDistance = 1e6;
+constexpr double kCancellation = 1e-3;
+
+// Whether dy leaves no feasible point within reach. Leaves A'dy in qp.work.
+template <class Team, class Real, class Vec = typename Team::Vec>
+TG_FN MaskOf<Vec> excludes_nearby_points(const Team& team, Qp<Team>& qp, Real* dy) {
+  using Q = Qp<Team>;
+  Vec gap{};
+  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+    Vec& change = Q::vecs(dy)[i];
+    const Vec bound = change > 0.0 ? row.upper : row.lower;
+    const auto counts = row.softness == 0.0 && finite(bound);
+    change = counts ? change : Vec{};
+    gap += counts ? change * (Q::vecs(qp.rows)[i] - bound) : Vec{};
+  });
+  fill(team, qp.work, qp.variable_count, 0.0);
+  add_transposed_rows(team, qp, qp.work, dy);
+  Vec leverage{}, size = splat<Vec>(1.0);
+  team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
+    const int i = t * qp.chunks + j;
+    const Vec scale = Q::vecs(qp.column_scale)[j];
+    leverage += absolute(Q::vecs(qp.work)[i]) * scale;
+    size = larger(size, absolute(Q::vecs(qp.x)[i]) * invert_power_of_two(scale));
+  });
+  gap = team.sum(gap);
+  leverage = team.sum(leverage);
+  return gap > kInfeasibleDistance * team.max(size) * leverage;
+}
+
+// Whether each entry of A'dy, in qp.work, is small because terms cancel, and not because they are
+// small themselves. Where a state must grow beyond reach, dy only fades along the horizon. It may
+// fade towards the start, as it does for a stable plant: the terms of later stages count too.
+template <class Team, class Real, class Vec = typename Team::Vec>
+TG_FN MaskOf<Vec> cancels(const Team& team, Qp<Team>& qp, Real* dy) {
+  using Q = Qp<Team>;
+  fill(team, qp.step, qp.variable_count, 0.0);
+  add_transposed_rows(team, qp, qp.step, dy, Absolute{});
+  Vec failures{};
+  team.for_each(qp.chunks, [&](int j) {
+    Vec terms{};
+    for (int t = qp.nodes - 1; t >= 0; --t) {
+      terms = larger(terms, Q::vecs(qp.step)[t * qp.chunks + j]);
+      const Vec left = absolute(Q::vecs(qp.work)[t * qp.chunks + j]);
+      failures += left <= kCancellation * terms ? Vec{} : splat<Vec>(1.0);
+    }
+  });
+  return team.sum(failures) == 0.0;
+}
+
+// For the problems in `which`, with dy in row_work. A linearisation means nothing far away, so
+// for one of those it is enough that no feasible point is near.
+template <class Team, class Vec = typename Team::Vec>
+TG_FN MaskOf<Vec> proves_infeasibility(const Team& team, Qp<Team>& qp, const Settings& settings,
+                                       MaskOf<Vec> which) {
+  using Q = Qp<Team>;
+  const MaskOf<Vec> far = excludes_nearby_points(team, qp, qp.row_work) && which;
+  if (!settings.exact_rows || !team.any(far)) return far;
+  MaskOf<Vec> proved = cancels(team, qp, qp.row_work);
+  const auto size = [&](int i) {
+    return absolute(Q::vecs(qp.row_work)[i]) * Q::vecs(qp.magnitude)[i];
+  };
+  Vec largest{};
+  team.for_each(qp.row_count, [&](int i) { largest = larger(largest, size(i)); });
+  largest = team.max(largest);
+  // A small entry may be noise or part of the proof, so dy is also tried without them.
+  for (const double share : {1e-12, 1e-9, 1e-6}) {
+    if (!team.any(far && !proved)) break;
+    team.for_each(qp.row_count, [&](int i) {
+      Q::vecs(qp.row_work)[i] = size(i) > share * largest ? Q::vecs(qp.row_work)[i] : Vec{};
+    });
+    fill(team, qp.work, qp.variable_count, 0.0);
+    add_transposed_rows(team, qp, qp.work, qp.row_work);
+    const MaskOf<Vec> cancelled = cancels(team, qp, qp.row_work);
+    proved = proved || cancelled;
+  }
+  return far && proved;
+}
+
+}  // namespace turbompc::TG_BUILD

@@ -1,0 +1,124 @@
+// How far an iterate is from the KKT conditions. docs/method.md defines the residuals.
+//
+// Each entry is judged against its own terms. Adding those up takes as long as an iteration, so the
+// residuals are first bounded from above without them, which decides most problems.
+#pragma once
+
+#include "progress.hpp"
+
+namespace turbompc::TG_BUILD {
+
+constexpr double kRounding = 1e-14;  // of a residual's terms: what float64 cannot resolve
+// An entry whose own terms are small must come within this many tolerances of them.
+constexpr double kOwnTerms = 100;
+constexpr double kNegligible = 1e-12;  // of the cost's size: smaller terms count as this large
+// Multipliers explain rounding only while their terms are within this factor of the cost's.
+constexpr double kLargestLeverage = 1e6;
+// A derivative's residual is relative to the curvature, but one huge weight cannot raise it
+// further.
+constexpr double kStiffest = 1e3;
+constexpr double kUndoubtedIterations = 2;
+
+// A row that has a multiplier must lie on that bound, moved by its slack; any other, inside.
+template <class Vec>
+TG_INLINE Vec row_residual(Vec value, Vec y, Limits<Vec> row) {
+  const Vec relaxed = value - row.softness * y;
+  const Vec nearest =
+      y > 0.0 ? row.upper : (y < 0.0 ? row.lower : clip(value, row.lower, row.upper));
+  return absolute(relaxed - nearest);
+}
+
+// `terms` holds the size of what each row's value is the sum of, or a lower bound of that.
+template <class Team, class Real, class Vec = typename Team::Vec>
+TG_FN Vec primal_residual(const Team& team, const Qp<Team>& qp, const Real* terms) {
+  using Q = Qp<Team>;
+  Norm<Vec> rows;
+  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+    const Vec residual = row_residual(Q::vecs(qp.rows)[i], Q::vecs(qp.y)[i], row);
+    // A row with tiny coefficients is judged as if they were of size one.
+    const Vec strictness = larger(invert_power_of_two(Q::vecs(qp.magnitude)[i]), 1.0);
+    rows.add(larger(residual - kRounding * absolute(Q::vecs(terms)[i]), 0.0) * strictness);
+  });
+  return rows.over(team);
+}
+
+template <class Vec>
+struct DualUnits {
+  Vec whole;   // for an entry whose own terms are of the cost's size
+  Vec length;  // times a variable's curvature, a term of its entry
+};
+
+// With the Lagrangian's gradient in qp.work, and the terms of each entry added up.
+template <class Team, class Vec>
+TG_FN Vec dual_residual_by_terms(const Team& team, Qp<Team>& qp, DualUnits<Vec> units) {
+  using Q = Qp<Team>;
+  multiply_hessian(team, qp, qp.step, qp.x, Absolute{});
+  team.for_each(qp.variable_count,
+                [&](int i) { Q::vecs(qp.step)[i] += absolute(Q::vecs(qp.gradient)[i]); });
+  clear_pinned(team, qp, qp.step);
+  const Vec most = kLargestLeverage * norm(team, qp.step, qp.variable_count);
+  add_transposed_rows(team, qp, qp.step, qp.y, Absolute{});
+  Norm<Vec> dual;
+  team.for_each(qp.variable_count, [&](int i) {
+    const Vec terms = Q::vecs(qp.step)[i];
+    const Vec own = larger(units.length * invert_power_of_two(Q::vecs(qp.inverse_size)[i]), terms);
+    const Vec unit = smaller(kOwnTerms * larger(own, kNegligible * units.whole), units.whole);
+    dual.add(larger(absolute(Q::vecs(qp.work)[i]) - kRounding * smaller(terms, most), 0.0) / unit);
+  });
+  return dual.over(team);
+}
+
+// Updates the residuals of the problems in `which`, from x, px, rows and y.
+template <class Team, class Vec>
+TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& settings,
+                             MaskOf<Vec> which, Progress<Vec>& progress) {
+  using Q = Qp<Team>;
+  team.for_each(qp.variable_count,
+                [&](int i) { Q::vecs(qp.work)[i] = Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i]; });
+  clear_pinned(team, qp, qp.work);
+  const CostSize<Vec>& cost = progress.cost;
+  DualUnits<Vec> units{{}, splat<Vec>(1.0)};
+  if (settings.purpose == Purpose::kDerivative) {
+    const Vec length = larger(norm(team, qp.x, qp.variable_count), progress.right_rows);
+    const Vec least = progress.right_side / larger(cost.curvature, 1.0);
+    units.length = larger(length, least) > 0.0 ? larger(length, least) : units.length;
+    units.whole =
+        units.length * (cost.curvature > 0.0 ? smaller(cost.curvature, kStiffest) : cost.scale);
+  } else {
+    const Vec size = larger(norm(team, qp.work, qp.variable_count), cost.curvature);
+    units.whole = size > 0.0 ? smaller(size, 1.0) : splat<Vec>(1.0);
+  }
+  if (settings.purpose == Purpose::kStep) {
+    team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
+      const int i = t * qp.chunks + j;
+      Q::vecs(qp.work)[i] += progress.damping * Q::vecs(qp.proximal)[j] * Q::vecs(qp.x)[i];
+    });
+  }
+  add_transposed_rows(team, qp, qp.work, qp.y);
+  Norm<Vec> imbalance;
+  Vec by_own{};
+  team.for_each(qp.variable_count, [&](int i) {
+    imbalance.add(Q::vecs(qp.work)[i]);
+    by_own = larger(by_own, absolute(Q::vecs(qp.work)[i]) * Q::vecs(qp.inverse_size)[i]);
+  });
+  const Vec by_whole = imbalance.over(team) / units.whole;
+  by_own = smaller(team.max(by_own) / units.length, by_whole / kNegligible) / kOwnTerms;
+  Vec primal = primal_residual(team, qp, qp.rows) / units.length, dual = larger(by_whole, by_own);
+
+  const auto late = which && progress.iterations >= kUndoubtedIterations;
+  const auto rounded = late && primal > settings.primal_tolerance;
+  if (team.any(rounded)) {
+    load_offsets(team, qp, qp.row_spare);
+    team.for_each(qp.row_count,
+                  [&](int i) { Q::vecs(qp.row_spare)[i] = absolute(Q::vecs(qp.row_spare)[i]); });
+    add_rows(team, qp, qp.row_spare, qp.x, Absolute{});
+    primal = rounded ? primal_residual(team, qp, qp.row_spare) / units.length : primal;
+  }
+  const auto close = which && by_whole <= settings.dual_tolerance;
+  const auto doubted = (late || close) && dual > settings.dual_tolerance;
+  if (team.any(doubted)) dual = doubted ? dual_residual_by_terms(team, qp, units) : dual;
+  progress.primal = which ? primal : progress.primal;
+  progress.dual = which ? dual : progress.dual;
+}
+
+}  // namespace turbompc::TG_BUILD

@@ -1,0 +1,95 @@
+// When a QP ends, and with which status.
+#pragma once
+
+#include "infeasibility.hpp"
+#include "residuals.hpp"
+
+namespace turbompc::TG_BUILD {
+
+// A derivative that has used half its iterations is good enough at this many tolerances.
+constexpr double kLateDerivative = 1e3;
+
+// Puts each free variable exactly on its active hard bound, and inside the others. Returns the
+// problems in which that moved a variable; their px and rows are then out of date.
+template <class Team, class Vec = typename Team::Vec>
+TG_FN MaskOf<Vec> move_inside_bounds(const Team& team, Qp<Team>& qp, MaskOf<Vec> which) {
+  using Real = typename Team::Real;
+  const Shape& shape = qp.shape;
+  if (shape.bounds == 0) return MaskOf<Vec>{};
+  load_stages(team, qp, qp.row_spare, qp.inequalities, kValues, qp.nodes, qp.inequalities);
+  const auto chosen = team.entry(which ? splat<Vec>(1.0) : Vec{}) != 0.0;
+  Real moved{};
+  // Two rows may bound one variable, so a stage stays with one member, and the clipping comes last.
+  team.for_each(qp.nodes, [&](int t) {
+    const auto place = [&](auto position) {
+      for (int i = 0; i < shape.bounds; ++i) {
+        if (t == 0 && qp.bounded[i] < shape.pinned) continue;
+        const int row = t * qp.inequalities + shape.general + i;
+        const Real offset = qp.row_spare[row];
+        Real& x = qp.x[t * qp.width + qp.bounded[i]];
+        const Real wanted = position(x, qp.lower[row] - offset, qp.upper[row] - offset,
+                                     qp.y[qp.first_inequality + row]);
+        const Real next = chosen && qp.softness[row] == 0.0 ? wanted : x;
+        moved = larger(moved, absolute(next - x));
+        x = next;
+      }
+    };
+    place([](Real x, Real lower, Real upper, Real y) {
+      return y > 0.0 ? upper : (y < 0.0 ? lower : x);
+    });
+    place([](Real x, Real lower, Real upper, Real) { return clip(x, lower, upper); });
+  });
+  return team.max(splat<Vec>(moved)) > 0.0;
+}
+
+// The methods update px and rows by each step's change, so those carry the rounding errors of
+// every point on the way. This finds them afresh from x.
+template <class Team, class Vec = typename Team::Vec>
+TG_FN void recompute_products(const Team& team, Qp<Team>& qp, MaskOf<Vec> which) {
+  using Q = Qp<Team>;
+  multiply_hessian(team, qp, qp.work, qp.x);
+  team.for_each(qp.variable_count, [&](int i) {
+    Q::vecs(qp.px)[i] = which ? Q::vecs(qp.work)[i] : Q::vecs(qp.px)[i];
+  });
+  load_offsets(team, qp, qp.row_spare);
+  add_rows(team, qp, qp.row_spare, qp.x);
+  team.for_each(qp.row_count, [&](int i) {
+    Q::vecs(qp.rows)[i] = which ? Q::vecs(qp.row_spare)[i] : Q::vecs(qp.rows)[i];
+  });
+}
+
+// Stops the problems in `which` whose new residuals decide them. `stalled` marks a primal residual
+// that has stopped falling; row_work holds the last change of the multipliers.
+template <class Team, class Vec>
+TG_FN void judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskOf<Vec> which,
+                 MaskOf<Vec> stalled, Progress<Vec>& progress) {
+  const double relaxed = settings.purpose == Purpose::kDerivative ? kLateDerivative : 1.0;
+  const Vec leniency = 2.0 * progress.iterations > double(settings.max_iterations)
+                           ? splat<Vec>(relaxed)
+                           : splat<Vec>(1.0);
+  const auto acceptable = [&] {
+    return progress.primal <= leniency * settings.acceptable_violation;
+  };
+  const auto converged = [&] {
+    return (progress.primal <= settings.primal_tolerance || (stalled && acceptable())) &&
+           progress.dual <= leniency * settings.dual_tolerance;
+  };
+  progress.stop(which && !finite(progress.primal + progress.dual), kNonFinite);
+  const auto suspect = which && progress.running() && stalled && !acceptable();
+  if (team.any(suspect))
+    progress.stop(proves_infeasibility(team, qp, settings, suspect), kInfeasible);
+
+  const auto candidate = which && progress.running() && converged();
+  if (!team.any(candidate)) return;
+  const auto moved = move_inside_bounds(team, qp, candidate);
+  // The verdict is on the point that is returned. SQP gives its own, after the step.
+  auto outdated = candidate && progress.iterations >= kUndoubtedIterations;
+  if (settings.purpose == Purpose::kWhole) outdated = outdated || moved;
+  if (settings.purpose != Purpose::kStep && team.any(outdated)) {
+    recompute_products(team, qp, outdated);
+    measure_residuals(team, qp, settings, outdated, progress);
+  }
+  progress.stop(candidate && converged(), kSolved);
+}
+
+}  // namespace turbompc::TG_BUILD

@@ -1,0 +1,32 @@
+"""Farkas's lemma. native/core/infeasibility.hpp explains the two tests and their constants."""
+
+import jax
+import jax.numpy as jnp
+
+from ..optimality import largest
+from .progress import Prepared, Progress
+
+_INFEASIBLE_DISTANCE = 1e6
+_CANCELLATION = 1e-3
+_NOISE_SHARES = (0.0, 1e-12, 1e-9, 1e-6)
+
+
+def proves_infeasibility(prepared: Prepared, now: Progress, y_change: jax.Array) -> jax.Array:
+    qp, scale = prepared.qp, prepared.column_scale
+    bound = jnp.where(y_change > 0, qp.limits.upper, qp.limits.lower)
+    counts = (qp.limits.softness == 0) & jnp.isfinite(bound)
+    dy = jnp.where(counts, y_change, 0.0)
+    gap = jnp.sum(jnp.where(counts, dy * (now.rows - bound), 0.0))
+    leverage = jnp.sum(abs(qp.on_free(qp.transposed_times(dy))) * scale)
+    far = gap > _INFEASIBLE_DISTANCE * jnp.maximum(largest(now.x / scale), 1.0) * leverage
+    if not prepared.settings.exact_rows:
+        return far
+
+    def cancels(share: jax.Array) -> jax.Array:
+        size = abs(dy) * prepared.magnitude
+        kept = jnp.where(size > share * largest(size), dy, 0.0)
+        terms = qp.on_free(qp.absolute().transposed_times(abs(kept)))
+        left = abs(qp.on_free(qp.transposed_times(kept)))
+        return jnp.all(left <= _CANCELLATION * jax.lax.cummax(terms, reverse=True))
+
+    return far & jnp.any(jax.vmap(cancels)(jnp.array(_NOISE_SHARES)))
