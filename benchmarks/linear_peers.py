@@ -6,17 +6,19 @@ import importlib.util
 import io
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import osqp
 import piqp
-from linear_rollout import STEPS, Case, Timing
+from linear_rollout import STEPS, Case, Controller, Timing, closed_loop
 from scipy import sparse
+from turns import Run
 
-Controller = Callable[[np.ndarray], np.ndarray]
+TRIAL_LANES = 4  # on which a peer's settings are ranked
 
 
 def _sparse_form(case: Case) -> tuple[Any, Any, np.ndarray, np.ndarray]:
@@ -128,37 +130,28 @@ def hpipm_settings(case: Case) -> Iterator[Controller]:
 PEERS = {"PIQP": piqp_settings, "OSQP": osqp_settings, "HPIPM (generic build)": hpipm_settings}
 
 
-def _time_controller(case: Case, control: Controller, seconds: float) -> Timing:
-    """Runs lane after lane for about `seconds`. Only the controller is timed."""
-    task, costs, spent = case.task(), [], 0.0
-    for x in case.starts():
-        costs.append(0.0)
-        for _ in range(STEPS):
-            began = time.perf_counter()
-            u = control(x)
-            spent += time.perf_counter() - began
-            x = task.advance(x, u)
-            costs[-1] += x @ x + u @ u
-        if spent > seconds:
-            break
-    return Timing(1e6 * spent / len(costs) / STEPS, np.array(costs))
-
-
 def agrees(timing: Timing, case: Case, expected: np.ndarray) -> bool:
-    lanes = min(len(timing.costs), len(expected))
-    return np.allclose(timing.costs[:lanes], expected[:lanes], rtol=10 * case.tolerance, atol=0)
+    return np.allclose(timing.costs, expected[: len(timing.costs)], 10 * case.tolerance, atol=0)
 
 
-def time_peer(name: str, case: Case, expected: np.ndarray, seconds: float = 2.0) -> Timing:
-    """At the fastest of its settings whose returns agree with ours."""
-    timings = [_time_controller(case, control, seconds) for control in PEERS[name](case)]
-    right = [timing for timing in timings if agrees(timing, case, expected)]
-    if not right:
-        raise RuntimeError(f"the returns of {name} differ from ours in {case}")
-    return min(right, key=lambda timing: timing.microseconds)
+def fastest_run(
+    name: str, controllers: Iterable[Controller], case: Case, expected: np.ndarray
+) -> Run:
+    """Of the fastest controller whose costs, in as many lanes as `expected` has, agree with it."""
+
+    controllers = list(controllers)
+
+    def trial_time(control: Controller) -> float:
+        return min(closed_loop(case, control, TRIAL_LANES).microseconds for _ in range(2))
+
+    for control in sorted(controllers, key=trial_time) if len(controllers) > 1 else controllers:
+        loop = partial(closed_loop, case, control, len(expected))
+        if agrees(loop(), case, expected):
+            return lambda loop=loop: loop().microseconds
+    raise RuntimeError(f"the returns of {name} differ from ours in {case}")
 
 
-def time_mpc_pytorch(case: Case, expected: np.ndarray) -> Timing:
+def time_mpc_pytorch(case: Case, expected: np.ndarray) -> float:
     """The whole batch at once, warm-started. It minimises half of our cost."""
     import torch
     from mpc import mpc
@@ -184,4 +177,4 @@ def time_mpc_pytorch(case: Case, expected: np.ndarray) -> Timing:
     timing = Timing(1e6 * (time.perf_counter() - began) / case.batch / STEPS, costs)
     if not agrees(timing, case, expected):
         raise RuntimeError(f"the returns of mpc.pytorch differ from ours in {case}")
-    return timing
+    return timing.microseconds

@@ -8,8 +8,8 @@ from typing import Any
 import gymnasium as gym
 import jax
 import numpy as np
-from linear_rollout import best_time
 from stagewise_casadi import StagewiseProgram
+from turns import in_turns, timed
 
 import turbompc_gym as tg
 
@@ -50,27 +50,37 @@ def solver(problem: tg.Problem) -> Any:
 
 
 def compare(name: str) -> dict[str, tuple[float, float]]:
-    """Microseconds and iterations for each solve, by solver. A peer gets its fastest settings."""
+    """Microseconds and iterations for each solve, by solver. A peer gets its fastest settings.
+
+    Ours starts from the shifted plan and its multipliers; the peers get the plan alone.
+    """
     problem, inputs, guesses = warm_problems(name)
     solve = solver(problem)
-    ours = jax.device_get(solve(inputs, guesses))
-    if np.any(ours.status != tg.Status.SOLVED):
-        raise RuntimeError(ours.summary())
-    seconds = best_time(lambda: solve(inputs, guesses))
-    results = {"ours": (1e6 * seconds / BATCH, ours.iterations.mean())}
-
     given = jax.device_get((inputs, guesses))
     lanes = [jax.tree.map(lambda array, i=i: array[i], given) for i in range(BATCH)]
+    singles = jax.device_put(jax.tree.map(lambda array: array[None], lanes))
+    calls = {
+        "ours": lambda: [solve(inputs, guesses)],
+        "ours, alone": lambda: [jax.block_until_ready(solve(*single)) for single in singles],
+    }
+    runs, iterations = {}, {}
+    for label, call in calls.items():
+        ours = jax.tree.map(lambda *parts: np.concatenate(parts), *call())
+        if np.any(ours.status != tg.Status.SOLVED):
+            raise RuntimeError(ours.summary())
+        runs[label], iterations[label] = timed(call, BATCH), ours.iterations.mean()
+
     program = StagewiseProgram(problem, lanes[0][0].params)
     arguments = [program.arguments(*lane) for lane in lanes]
     with tempfile.TemporaryDirectory() as folder:
         for peer, candidates in SETTINGS.items():
             solvers = [program.solver(peer, s, Path(folder) / "stages.so") for s in candidates]
-            runs = [_run(each, arguments, ours.cost) for each in solvers for _ in range(2)]
-            if not any(runs):
+            trials = [(_run(each, arguments, ours.cost), each) for each in solvers * 2]
+            if not (right := [trial for trial in trials if trial[0]]):
                 raise RuntimeError(f"the costs of {peer} differ from ours on {name}")
-            results[peer] = min(filter(None, runs))
-    return results
+            (_, iterations[peer]), fastest = min(right, key=lambda trial: trial[0])
+            runs[peer] = lambda fastest=fastest: _run(fastest, arguments, ours.cost)[0]
+        return {label: (time, iterations[label]) for label, time in in_turns(runs).items()}
 
 
 def _run(peer: Any, arguments: list[Any], costs: np.ndarray) -> tuple[float, float] | None:

@@ -1,4 +1,4 @@
-"""Our solver beside its peers, in one run. Each measurement has a pinned process of its own."""
+"""Our solver beside its peers, in one run. Each case has a pinned process of its own."""
 
 import argparse
 import importlib.util
@@ -7,15 +7,26 @@ import os
 import resource
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import nonlinear_peers
-from linear_peers import PEERS, time_mpc_pytorch, time_peer
-from linear_rollout import Case, Timing, time_ours
+from linear_peers import PEERS, TRIAL_LANES, fastest_run, time_mpc_pytorch
+from linear_rollout import (
+    Case,
+    StepByStep,
+    Timing,
+    active_share,
+    compile_ours,
+    lane_by_lane,
+    time_ours,
+)
+from turns import in_turns
 
 from turbompc_gym.solver import describe_backends
 
+BATCHED, CALLED = "ours, batch 64", "ours, one problem, called from Python"
 LIMITS = Case(u_max=1.0), Case(u_max=10.0)
 SWEEPS = {
     "batch": [Case(batch=batch) for batch in (1, 3, 16, 64, 1024)],
@@ -46,27 +57,31 @@ def print_table(title: str, header: list[str], rows: list[list[Any]]) -> None:
         print(f"| {' | '.join(map(cell, row))} |", flush=True)
 
 
-def nominal(case: Case) -> dict[str, Timing]:
-    ours = time_ours(case)
-    timings = {"ours": ours, "ours, with the gradient": time_ours(case, gradient=True)}
-    timings |= {name: time_peer(name, case, ours.costs) for name in PEERS}
+def nominal(case: Case) -> tuple[dict[str, float], float, float]:
+    """Each solver's time on the same problems, the share with an active bound, and the cost."""
+    ours = compile_ours(case)
+    runs = {
+        BATCHED: ours.run,
+        f"{BATCHED}, with the gradient": compile_ours(case, gradient=True).run,
+        "ours, one problem, in a compiled loop": lane_by_lane(case),
+        CALLED: fastest_run(CALLED, [StepByStep(case)], case, ours.costs),
+    }
+    runs |= {name: fastest_run(name, peer(case), case, ours.costs) for name, peer in PEERS.items()}
     if importlib.util.find_spec("mpc"):
-        timings["mpc.pytorch"] = time_mpc_pytorch(case, ours.costs)
-    return timings
+        runs["mpc.pytorch"] = partial(time_mpc_pytorch, case, ours.costs)
+    return in_turns(runs), active_share(case), ours.costs.mean()
 
 
 def headline() -> None:
-    columns = [pinned(nominal, case) for case in LIMITS]
-    rows = [
-        [name]
-        + [column[name].microseconds for column in columns]
-        + [column[name].microseconds / column["ours"].microseconds for column in columns]
-        for name in columns[0]
-    ]
-    header = ["Solver", "u_max = 1", "u_max = 10", "Times ours, 1", "Times ours, 10"]
+    cases = (Case(u_max=0.1), *LIMITS)
+    times, shares, costs = zip(*(pinned(nominal, case) for case in cases), strict=True)
+    rows: list[list[Any]] = [["QPs with an active bound", *(f"{share:.0%}" for share in shares)]]
+    rows += [[name, *(column[name] for column in times)] for name in times[0]]
+    for ours in (BATCHED, CALLED):
+        rows.append([f"PIQP / {ours}", *(column["PIQP"] / column[ours] for column in times)])
+    header = ["", *(f"u_max = {case.u_max:g}" for case in cases)]
     print_table("The nominal linear rollout: microseconds a step of one problem", header, rows)
-    costs = ", ".join(f"{column['ours'].costs.mean():.4f}" for column in columns)
-    print(f"\nAll returns agree. Mean costs: {costs}.")
+    print(f"\nAll returns agree. Mean costs: {', '.join(f'{cost:.4f}' for cost in costs)}.")
     if len(os.sched_getaffinity(0)) > 1:
         one, two = (pinned(time_ours, Case(), cores=cores).microseconds for cores in (1, 2))
         print(f"Two cores against one: {one / two:.2f} times.")
@@ -77,8 +92,10 @@ def nonlinear() -> None:
     for task in nonlinear_peers.SCENES:
         results = pinned(nonlinear_peers.compare, task)
         times = [f"{time:,.0f} ({iterations:.1f})" for time, iterations in results.values()]
-        rows.append([task, *times, results["fatrop"][0] / results["ours"][0]])
-    header = ["Task", "Ours", "Fatrop", "IPOPT", "Fatrop / ours"]
+        ratios = [results["fatrop"][0] / results[ours][0] for ours in ("ours", "ours, alone")]
+        rows.append([task, *times, *ratios])
+    header = ["Task", "Ours, batch 64", "Ours, one problem", "Fatrop", "IPOPT"]
+    header += ["Fatrop / batch 64", "Fatrop / one problem"]
     print_table("A warm solve: microseconds (iterations)", header, rows)
 
 
@@ -115,9 +132,10 @@ def sweep_point(case: Case) -> list[float]:
     """Ours, ours with the gradient, and PIQP; at tolerance 1e-3 and then at 1e-5."""
     times = []
     for each in (case._replace(tolerance=1e-3), case):
-        ours = time_ours(each)
-        timings = ours, time_ours(each, gradient=True), time_peer("PIQP", each, ours.costs, 1.0)
-        times += [timing.microseconds for timing in timings]
+        ours = compile_ours(each)
+        runs = {"ours": ours.run, "gradient": compile_ours(each, gradient=True).run}
+        runs["PIQP"] = fastest_run("PIQP", PEERS["PIQP"](each), each, ours.costs[:TRIAL_LANES])
+        times += in_turns(runs).values()
     return times
 
 
