@@ -184,7 +184,8 @@ struct Newton {
   }
 
   // The minimum over step lengths in [0, 1]. The slope is piecewise linear in the length, so a
-  // bracketed Newton iteration finds its root exactly, with no sort.
+  // bracketed Newton iteration finds its root exactly, with no sort. Each row counts as it did for
+  // the step, with the same margin and rounding, or the step might not even start downhill.
   TG_FN Vec search_line(const Team& team, Q& qp, const Settings& settings, Mask searching) const {
     Vec smooth_slope{}, smooth_curvature{};
     team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
@@ -206,10 +207,13 @@ struct Newton {
       Vec slope{}, curvature{};
       for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
         const Vec change = Q::vecs(qp.row_work)[row], force = Q::vecs(qp.stiffness)[i] * change;
+        const Vec side = Q::vecs(qp.side)[i], room = margin(qp, settings, row);
+        const Vec held = excess(qp, row, side, limits) + length * change;
         const Vec v = shifted(qp, row, limits) + length * change;
-        const Vec over = v - clip(v, limits.lower, limits.upper);
+        const Mask holds = side * held > 0.0 || limits.lower == limits.upper;
+        const Vec over = holds ? held : v - clip(v, limits.lower - room, limits.upper + room);
         slope += force * over;
-        curvature += over != 0.0 ? force * change : Vec{};
+        curvature += holds || over != 0.0 ? force * change : Vec{};
       });
       slope = team.sum(slope) + smooth_slope + length * smooth_curvature;
       curvature = team.sum(curvature) + smooth_curvature;

@@ -30,6 +30,8 @@ class Newton:
     def __init__(self, prepared: Prepared) -> None:
         self._prepared, self._qp, self._settings = prepared, prepared.qp, prepared.settings
         self._equality = self._qp.limits.lower == self._qp.limits.upper
+        margin = 1e-3 * self._settings.primal_tolerance * jnp.minimum(prepared.magnitude, 1.0)
+        self._lowest, self._highest = self._qp.limits.lower - margin, self._qp.limits.upper + margin
         self.proximal = prepared.cost_scale / prepared.column_scale**2
 
     def start(self) -> State:
@@ -112,11 +114,7 @@ class Newton:
         return jnp.where(state.side != 0, excess, 0.0)
 
     def _side_of(self, v: jax.Array) -> jax.Array:
-        lower, upper, _ = self._qp.limits
-        margin = 1e-3 * self._settings.primal_tolerance * jnp.minimum(self._prepared.magnitude, 1.0)
-        return ((v > upper + margin) | self._equality) * 1.0 - (
-            (v < lower - margin) & ~self._equality
-        )
+        return ((v > self._highest) | self._equality) * 1.0 - ((v < self._lowest) & ~self._equality)
 
     def _next_side(self, state: State, change: jax.Array) -> jax.Array:
         holds = (state.side * (self._excess(state) + change) > 0) | self._equality
@@ -140,12 +138,11 @@ class Newton:
 
         def refine(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             _, trials, length, low, high = search
-            v = shifted + length * change
-            over = v - jnp.clip(v, self._qp.limits.lower, self._qp.limits.upper)
+            v, held = shifted + length * change, self._excess(state) + length * change
+            holds = (state.side * held > 0) | self._equality
+            over = jnp.where(holds, held, v - jnp.clip(v, self._lowest, self._highest))
             slope = smooth_slope + length * smooth_curvature + jnp.vdot(force, over)
-            curvature = smooth_curvature + jnp.sum(
-                force * change, where=(over != 0) | self._equality
-            )
+            curvature = smooth_curvature + jnp.sum(force * change, where=holds | (over != 0))
             low, high = jnp.where(slope < 0, length, low), jnp.where(slope < 0, high, length)
             newton = length - slope / curvature
             searching = (low < high) & (jnp.abs(newton - length) > 1e-13 * length)
