@@ -35,7 +35,8 @@ enum Input {
 enum Output { kSolution, kSolvedCostates, kSolvedMultipliers, kReport, kOutputs };
 
 // A problem that is not wanted is skipped, and its outputs are zero.
-enum Request { kWanted, kFirstDamping, kRequestSize };
+// kLargestForce is for a derivative: the largest multiplier of the solution that it belongs to.
+enum Request { kWanted, kFirstDamping, kLargestForce, kRequestSize };
 
 enum Report { kStatus, kIterations, kPrimalResidual, kDualResidual, kDamping, kReportSize };
 

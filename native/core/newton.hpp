@@ -264,7 +264,7 @@ struct Newton {
   TG_FN Mask conclude(const Team& team, Q& qp, const Settings& settings, Mask arrived) {
     const Vec primal_before = progress.primal, dual_before = progress.dual;
     measure_residuals(team, qp, settings, arrived, progress);
-    judge(team, qp, settings, arrived, progress.primal > 0.5 * primal_before, progress);
+    const Mask off_bounds = judge(team, qp, settings, arrived, progress.primal > 0.5 * primal_before, progress);
     const Mask going = arrived && progress.running();
 
     const Mask climbing = going && level < kRho;
@@ -278,10 +278,12 @@ struct Newton {
 
     // The primal residual falls faster with a larger rho, and the dual one with a smaller sigma.
     // Their ratio is all that float64 allows, so they move together.
-    const Mask primal_lags =
+    // A primal residual that stays large comes first, or the two could take turns for ever.
+    const Mask primal_slow = progress.primal > 0.2 * primal_before;
+    const Mask urgent = off_bounds || (primal_slow && primal_before > settings.acceptable_violation);
+    const Mask primal_lags = urgent ||
         progress.primal * settings.dual_tolerance > progress.dual * settings.primal_tolerance;
-    const Mask slow =
-        primal_lags ? progress.primal > 0.2 * primal_before : progress.dual > 0.2 * dual_before;
+    const Mask slow = urgent || (primal_lags ? primal_slow : progress.dual > 0.2 * dual_before);
     const Vec wanted = clip(balance * (primal_lags ? splat<Vec>(10.0) : splat<Vec>(0.1)),
                             1.0 / kLargestBalance, kLargestBalance);
     const Mask rebalancing = going && slow && !climbing && !easing && wanted != balance;

@@ -14,9 +14,12 @@ constexpr double kOwnTerms = 100;
 constexpr double kNegligible = 1e-12;  // of the cost's size: smaller terms count as this large
 // Multipliers explain rounding only while their terms are within this factor of the cost's.
 constexpr double kLargestLeverage = 1e6;
-// A derivative's residual is relative to the curvature, but one huge weight cannot raise it
-// further.
+// A derivative's residuals are relative to its solution's length, times the curvature. One huge
+// weight may raise that curvature no further than this.
 constexpr double kStiffest = 1e3;
+// In reverse mode the rows' residuals reach the gradient times the changes of the multipliers, which
+// may be as large as the multipliers are. Neither residual counts for less than this share of that.
+constexpr double kGradientShare = 1e-3;
 constexpr double kUndoubtedIterations = 2;
 
 // A row that has a multiplier must lie on that bound, moved by its slack; any other, inside.
@@ -78,12 +81,17 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
   clear_pinned(team, qp, qp.work);
   const CostSize<Vec>& cost = progress.cost;
   DualUnits<Vec> units{{}, splat<Vec>(1.0)};
+  Vec row_unit = splat<Vec>(1.0);
   if (settings.purpose == Purpose::kDerivative) {
     const Vec length = larger(norm(team, qp.x, qp.variable_count), progress.right_rows);
     const Vec least = progress.right_side / larger(cost.curvature, 1.0);
     units.length = larger(length, least) > 0.0 ? larger(length, least) : units.length;
     units.whole =
         units.length * (cost.curvature > 0.0 ? smaller(cost.curvature, kStiffest) : cost.scale);
+    const Vec force = larger(norm(team, qp.y, qp.row_count), progress.right_side) / kGradientShare;
+    const Vec reach = force / team.request(kLargestForce);
+    units.whole = force > 0.0 ? smaller(units.whole, force) : units.whole;
+    row_unit = reach > 0.0 ? smaller(units.length, reach) : units.length;
   } else {
     const Vec size = larger(norm(team, qp.work, qp.variable_count), cost.curvature);
     units.whole = size > 0.0 ? smaller(size, 1.0) : splat<Vec>(1.0);
@@ -103,7 +111,7 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
   });
   const Vec by_whole = imbalance.over(team) / units.whole;
   by_own = smaller(team.max(by_own) / units.length, by_whole / kNegligible) / kOwnTerms;
-  Vec primal = primal_residual(team, qp, qp.rows) / units.length, dual = larger(by_whole, by_own);
+  Vec primal = primal_residual(team, qp, qp.rows) / row_unit, dual = larger(by_whole, by_own);
 
   const auto late = which && progress.iterations >= kUndoubtedIterations;
   const auto rounded = late && primal > settings.primal_tolerance;
@@ -112,7 +120,7 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
     team.for_each(qp.row_count,
                   [&](int i) { Q::vecs(qp.row_spare)[i] = absolute(Q::vecs(qp.row_spare)[i]); });
     add_rows(team, qp, qp.row_spare, qp.x, Absolute{});
-    primal = rounded ? primal_residual(team, qp, qp.row_spare) / units.length : primal;
+    primal = rounded ? primal_residual(team, qp, qp.row_spare) / row_unit : primal;
   }
   const auto close = which && by_whole <= settings.dual_tolerance;
   const auto doubted = (late || close) && dual > settings.dual_tolerance;

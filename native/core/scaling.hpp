@@ -103,6 +103,19 @@ TG_INLINE Vec typical_size(const Team& team, Vec largest, Visit visit) {
   return smaller(largest, kOutlier * from_biased_exponent(mean));
 }
 
+// A bound on a variable that is far stiffer than the rest needs a penalty to match. That is on the
+// diagonal of S, so it costs no accuracy. P's diagonal is in qp.work.
+template <class Team, class Vec, class Real = typename Team::Real>
+TG_FN void stiffen_bounds(const Team& team, Qp<Team>& qp, Vec cost_scale) {
+  const Block<Real> values{qp.magnitude + qp.first_inequality + qp.shape.general, qp.inequalities};
+  const Real typical = team.entry(cost_scale);
+  team.for_each(qp.nodes, qp.shape.bounds, [&](int t, int i) {
+    const Real scale = qp.column_scale[qp.bounded[i]];
+    const Real excess = qp.work[t * qp.width + qp.bounded[i]] * scale * scale / typical;
+    values[t][i] = excess > 4.0 ? scale * rough_inverse_root(excess) : scale;
+  });
+}
+
 template <class Vec>
 struct CostSize {
   Vec curvature;  // the largest diagonal entry of P
@@ -152,7 +165,9 @@ TG_FN CostSize<Vec> measure_cost(const Team& team, Qp<Team>& qp, Purpose purpose
       scale = scale > 0.0 ? (sloped ? larger(scale, kSlopeShare * slope) : scale) : slope;
     }
   }
-  return {team.max(curvature), scale > 0.0 ? scale : splat<Vec>(1.0)};
+  scale = scale > 0.0 ? scale : splat<Vec>(1.0);
+  if (team.any(spread)) stiffen_bounds(team, qp, scale);
+  return {team.max(curvature), scale};
 }
 
 // The inverse size of each variable's own cost, from P's diagonal in qp.work: its curvature, or

@@ -59,9 +59,10 @@ TG_FN void recompute_products(const Team& team, Qp<Team>& qp, MaskOf<Vec> which)
 }
 
 // Stops the problems in `which` whose new residuals decide them. `stalled` marks a primal residual
-// that has stopped falling; row_work holds the last change of the multipliers.
+// that has stopped falling; row_work holds the last change of the multipliers. Returns the problems
+// that seemed solved until they were moved onto their bounds.
 template <class Team, class Vec>
-TG_FN void judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskOf<Vec> which,
+TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskOf<Vec> which,
                  MaskOf<Vec> stalled, Progress<Vec>& progress) {
   const double relaxed = settings.purpose == Purpose::kDerivative ? kLateDerivative : 1.0;
   const Vec leniency = 2.0 * progress.iterations > double(settings.max_iterations)
@@ -80,7 +81,7 @@ TG_FN void judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskO
     progress.stop(proves_infeasibility(team, qp, settings, suspect), kInfeasible);
 
   const auto candidate = which && progress.running() && converged();
-  if (!team.any(candidate)) return;
+  if (!team.any(candidate)) return candidate;
   const auto moved = move_inside_bounds(team, qp, candidate);
   // The verdict is on the point that is returned. SQP gives its own, after the step.
   auto outdated = candidate && progress.iterations >= kUndoubtedIterations;
@@ -90,6 +91,7 @@ TG_FN void judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskO
     measure_residuals(team, qp, settings, outdated, progress);
   }
   progress.stop(candidate && converged(), kSolved);
+  return moved && progress.running();
 }
 
 }  // namespace turbompc::TG_BUILD

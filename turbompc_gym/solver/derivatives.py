@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from .evaluation import MATRICES, Hessian, evaluate
 from .instance import Instance, select
 from .model import Limits, Model, Point
-from .optimality import free_variables, hard_box
+from .optimality import free_variables, hard_box, largest
 from .options import Options
 from .qp_data import Purpose
 from .roughness import functions_of, is_singular, sparing_the_start
@@ -176,7 +176,8 @@ class _KktSystem:
                 for rows, part in zip((0, 1, 1), right_side, strict=True)
             )
         )
-        solved, report = instance.solve_qp(Purpose.DERIVATIVE, arrays, limits, zero, wanted=wanted)
+        force = jnp.maximum(largest(self._point.costates), largest(self._point.multipliers))
+        solved, report = instance.solve_qp(Purpose.DERIVATIVE, arrays, limits, zero, wanted=wanted, largest_force=force)
         # A solved problem whose system has no solution has no derivative, and says so with NaN.
         # An unsolved one has already said so by its status, and must not spoil a shared gradient.
         fallback = jnp.where(converged, jnp.nan, 0.0)

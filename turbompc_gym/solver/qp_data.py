@@ -42,7 +42,7 @@ class Qp(NamedTuple):
     start: jax.Array
     costates: jax.Array
     multipliers: jax.Array
-    request: jax.Array  # [[wanted, first damping]]
+    request: jax.Array  # [[wanted, first damping, a derivative's solution's largest multiplier]]
 
 
 class Layout(NamedTuple):

@@ -24,8 +24,8 @@ class _Factored(NamedTuple):
 def solve(qp: Qp, layout: Layout, settings: Settings, linear_solver: str) -> list[jax.Array]:
     """The solution, costates, multipliers and report of one QP."""
     full, x, y = write_out(qp, layout)
-    wanted, damping = qp.request[0, 0] != 0, qp.request[0, 1]
-    prepared = Prepared(full, x, y, damping, settings, layout.bounded)
+    wanted = qp.request[0, 0] != 0
+    prepared = Prepared(full, x, y, qp.request[0], settings, layout.bounded)
     method: Any = (Admm if settings.method == Method.ADMM else Newton)(prepared)
     linear, indefinite = LINEAR_SOLVERS[linear_solver], settings.purpose == Purpose.DERIVATIVE
 

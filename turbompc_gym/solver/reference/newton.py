@@ -75,14 +75,16 @@ class Newton:
         before, settings = state.progress, self._settings
         y = jnp.where(state.side != 0, self._stiffness(state) * (self._excess(state) + change), 0.0)
         now = before._replace(x=before.x + step, rows=before.rows + change, y=y)
-        now = judged(self._prepared, before, now, self.proximal, iteration, stall=0.5)
+        now, off_bounds = judged(self._prepared, before, now, self.proximal, iteration, stall=0.5)
 
         climbing = state.level < _RHO
         easing = (now.damping > 0) & (settings.purpose != Purpose.STEP)
         eased = jnp.where(now.damping > 1e-6, now.damping / 8, 0.0)
+        primal_slow = now.primal > before.primal / 5
+        urgent = off_bounds | (primal_slow & (before.primal > settings.acceptable_violation))
         primal_lags = now.primal * settings.dual_tolerance > now.dual * settings.primal_tolerance
-        slow = jnp.where(primal_lags, now.primal > before.primal / 5, now.dual > before.dual / 5)
-        balance = state.balance * jnp.where(primal_lags, 10.0, 0.1)
+        slow = urgent | jnp.where(primal_lags, primal_slow, now.dual > before.dual / 5)
+        balance = state.balance * jnp.where(urgent | primal_lags, 10.0, 0.1)
         balance = jnp.clip(balance, 1 / _LARGEST_BALANCE, _LARGEST_BALANCE)
         return state._replace(
             progress=now._replace(damping=jnp.where(easing, eased, now.damping)),

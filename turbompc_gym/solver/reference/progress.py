@@ -45,12 +45,13 @@ class Prepared:
         qp: FullQp,
         x: jax.Array,
         y: jax.Array,
-        damping: jax.Array,
+        request: jax.Array,
         settings: Settings,
         bounded: tuple[int, ...],
     ) -> None:
         """The last rows of a stage are simple bounds on the `bounded` variables."""
         self.settings, self.bounded = settings, bounded
+        _, damping, self.largest_force = request
         plain = y.shape[1] - len(bounded)
         self._derivative = settings.purpose == Purpose.DERIVATIVE
         lower, upper, softness = qp.limits
@@ -69,6 +70,9 @@ class Prepared:
             slope = _typical(qp.on_free(abs(qp.gradient + qp.times_hessian(x))) * self.column_scale)
             scale = jnp.where(scale > 0, jnp.maximum(scale, _SLOPE_SHARE * slope), slope)
         self.cost_scale = jnp.where(scale > 0, scale, 1.0)
+        # A bound on a variable that is far stiffer than the rest needs a penalty to match.
+        excess = (self.curvature * self.column_scale**2)[:, list(bounded)] / self.cost_scale
+        self.magnitude = self.magnitude.at[:, plain:].mul(jnp.where(excess > 4, excess**-0.5, 1.0))
 
         crossed, unknown = jnp.max(lower - upper), jnp.full((), jnp.nan, float)
         primal = jnp.where(finite & (crossed > 0), crossed, unknown)

@@ -19,7 +19,7 @@ from ..solution import Status
 from .infeasibility import proves_infeasibility
 from .progress import Prepared, Progress
 
-_STIFFEST = 1e3
+_STIFFEST, _GRADIENT_SHARE = 1e3, 1e-3
 _LATE_DERIVATIVE = 1e3
 
 
@@ -30,27 +30,29 @@ def judged(
     proximal: jax.Array,
     iteration: jax.Array,
     stall: float,
-) -> Progress:
-    """`now` with its residuals and status. A primal residual above `stall` times the one before
-    has stopped falling."""
-    settings, settled = prepared.settings, _settled(prepared, now)
+) -> tuple[Progress, jax.Array]:
+    """`now` with its residuals and status, and whether it seemed solved until it was moved onto its
+    bounds. A primal residual above `stall` times the one before has stopped falling."""
+    settings, now = prepared.settings, _measured(prepared, now, proximal)
     late = (settings.purpose == Purpose.DERIVATIVE) & (2 * iteration > settings.max_iterations)
     leniency = jnp.where(late, _LATE_DERIVATIVE, 1.0)
-    close = jnp.array(True)
-    if settings.purpose == Purpose.WHOLE:
-        # The verdict is on the point that is returned. SQP gives its own, after the step.
-        moved = largest(settled.x - now.x) - ROUNDING * largest(now.x)
-        close = moved <= settings.acceptable_violation
-        now = jax.tree.map(partial(jnp.where, close), settled, now)
-    now = _measured(prepared, now, proximal)
-
     stalled = now.primal > stall * before.primal
-    acceptable = now.primal <= leniency * settings.acceptable_violation
-    feasible = (now.primal <= settings.primal_tolerance) | (stalled & acceptable)
-    solved = close & feasible & (now.dual <= leniency * settings.dual_tolerance)
-    proved = stalled & ~acceptable & proves_infeasibility(prepared, now, now.y - before.y)
-    now = now._replace(x=jnp.where(solved, settled.x, now.x))
-    return now.stop(solved, Status.SOLVED).stop(proved, Status.INFEASIBLE)
+
+    def acceptable(at: Progress) -> jax.Array:
+        return at.primal <= leniency * settings.acceptable_violation
+
+    def converged(at: Progress) -> jax.Array:
+        feasible = (at.primal <= settings.primal_tolerance) | (stalled & acceptable(at))
+        return feasible & (at.dual <= leniency * settings.dual_tolerance)
+
+    proved = stalled & ~acceptable(now) & proves_infeasibility(prepared, now, now.y - before.y)
+    candidate, settled = converged(now), _settled(prepared, now)
+    # The verdict is on the point that is returned. SQP gives its own, after the step.
+    if settings.purpose != Purpose.STEP:
+        settled = _measured(prepared, settled, proximal)
+    moved = candidate & jnp.any(settled.x != now.x)
+    now = jax.tree.map(partial(jnp.where, candidate), settled, now)
+    return now.stop(converged(now), Status.SOLVED).stop(proved, Status.INFEASIBLE), moved
 
 
 def spent(prepared: Prepared, now: Progress, proximal: jax.Array) -> Progress:
@@ -84,6 +86,9 @@ def _measured(prepared: Prepared, now: Progress, proximal: jax.Array) -> Progres
         length = jnp.where(length > 0, length, 1.0)
         own = length * prepared.curvature
         unit = length * jnp.where(curvature > 0, jnp.minimum(curvature, _STIFFEST), 1.0)
+        force = jnp.maximum(largest(y), largest(qp.gradient)) / _GRADIENT_SHARE
+        unit = jnp.where(force > 0, jnp.minimum(unit, force), unit)
+        length = jnp.where(force > 0, jnp.minimum(length, force / prepared.largest_force), length)
     else:
         length, unit = jnp.ones(()), cost_unit(largest(gradient), curvature)
         own = jnp.where(prepared.curvature > 0, prepared.curvature, qp.on_free(sizes.gradient))

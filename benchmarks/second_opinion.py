@@ -1,0 +1,88 @@
+"""What CasADi's derivatives and IPOPT say of a plan. Nothing here uses our solver."""
+
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+import scipy.linalg
+
+ROUNDING = 2e-14  # of a residual's terms: the solver's allowance, and as much for computing it again
+
+
+class Linearisation(NamedTuple):
+    """Of a program at a plan and its multipliers, with columns for all variables."""
+
+    z: np.ndarray
+    free: np.ndarray
+    gradient: np.ndarray
+    cost_hessian: np.ndarray
+    hessian: np.ndarray  # the Lagrangian's
+    values: np.ndarray
+    jacobian: np.ndarray
+    y: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    softness: Any = 0.0
+
+
+def linearising(program: dict[str, Any]) -> casadi.Function:
+    """From the variables, multipliers and parameters to the middle fields of a `Linearisation`."""
+    z, cost, rows = program["x"], program["f"], program["g"]
+    y = casadi.SX.sym("y", rows.shape[0])
+    cost_hessian, gradient = casadi.hessian(cost, z)
+    hessian = casadi.hessian(cost + casadi.dot(y, rows), z)[0]
+    results = [gradient, cost_hessian, hessian, rows, casadi.jacobian(rows, z)]
+    return casadi.Function("linearise", [z, y, program.get("p", casadi.SX(0, 1))], results)
+
+
+def linearised(
+    function: casadi.Function, z: np.ndarray, pinned: int, y: np.ndarray, p: Any, *limits: Any
+) -> Linearisation:
+    gradient, *hessians, values, jacobian = (part.full() for part in function(z, y, p))
+    free = np.arange(len(z)) >= pinned
+    # A derivative in the given state may not exist, and is not needed.
+    for matrix in (*hessians, jacobian):
+        matrix[:, :pinned] = np.nan_to_num(matrix[:, :pinned], posinf=0, neginf=0)
+    return Linearisation(z, free, gradient[:, 0], *hessians, values[:, 0], jacobian, y, *limits)
+
+
+def kkt_error(at: Linearisation) -> float:
+    """The larger of the two residuals that docs/method.md defines, for a problem with no scales."""
+    size, slopes = np.abs(at.z), np.abs(at.jacobian)
+    inside = np.clip(at.values, at.lower, at.upper)
+    nearest = np.select([at.y > 0, at.y < 0], [at.upper, at.lower], inside)
+    gaps = np.abs(at.values - at.softness * at.y - nearest)
+    steepness = np.minimum(100 * slopes.sum(axis=1), 1.0)
+    gaps -= ROUNDING * (np.abs(at.values) + slopes @ size)
+    primal = np.max(gaps / np.where(steepness > 0, steepness, 1.0))
+
+    slope, curvature = np.abs(at.gradient[at.free]), np.abs(np.diag(at.cost_hessian)[at.free])
+    bends = np.maximum(np.abs(at.cost_hessian), np.abs(at.hessian))[at.free]
+    of_cost = slope + np.nan_to_num(bends, posinf=0) @ size
+    terms = of_cost + (np.abs(at.y) @ slopes)[at.free]
+    own = np.where(curvature > 0, curvature, slope)
+    unit = min(max(slope.max(), curvature.max()), 1.0) or 1.0
+    least = max(np.min(own[own > 0], initial=np.inf), 1e-12 * unit)
+    imbalance = np.abs(at.gradient + at.y @ at.jacobian)[at.free]
+    imbalance -= ROUNDING * np.minimum(terms, 1e6 * of_cost.max())
+    dual = np.max(imbalance / np.minimum(100 * np.maximum(np.maximum(own, terms), least), unit))
+    return float(np.max([primal, dual]))
+
+
+def least_curvature(at: Linearisation, tolerance: float) -> float:
+    """Along the rows that hold with equality, with each variable in units of its own curvature."""
+    touching = (at.y != 0) | (np.minimum(at.values - at.lower, at.upper - at.values) < tolerance)
+    hessian = np.nan_to_num(at.hessian[np.ix_(at.free, at.free)], posinf=0, neginf=0)
+    sizes = np.sqrt(np.abs(hessian).max(axis=1))
+    sizes = np.maximum(sizes, 1e-4 * sizes.max() or 1.0)
+    rows = at.jacobian[np.ix_(touching, at.free)] / sizes
+    rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
+    basis = scipy.linalg.null_space(rows) / sizes[:, None]
+    return float(np.min(np.linalg.eigvalsh(basis.T @ hessian @ basis), initial=np.inf))
+
+
+def ipopt(program: dict[str, Any], tolerance: float, **options: Any) -> casadi.Function:
+    settings = {"tol": tolerance, "constr_viol_tol": tolerance, "print_level": 0, "sb": "yes"}
+    settings |= options.pop("ipopt", {})
+    quiet = {"ipopt": settings, "print_time": False, "show_eval_warnings": False}
+    return casadi.nlpsol("ipopt", "ipopt", program, quiet | options)
