@@ -95,7 +95,9 @@ class Judge:
         self._linearise = second_opinion.linearising(program | {"g": rows})
 
         # For IPOPT the first state is a parameter, since it may be a singular point.
-        cost, defects, general = functions(np.hstack([_from_stage_one(z[:, :n], p["x0"]), z[:, n:]]))
+        cost, defects, general = functions(
+            np.hstack([_from_stage_one(z[:, :n], p["x0"]), z[:, n:]])
+        )
         slacks, weights = _symbols(general.shape), _symbols(general.shape[1:])
         program = {
             "x": _column(z, slacks),
@@ -105,7 +107,9 @@ class Judge:
         }
         # With its default, IPOPT lowers a steep cost by leaving the bounds.
         strict = {"bound_relax_factor": 0.0, "max_iter": 500}
-        self._ipopt = second_opinion.ipopt(program, TOLERANCE, ipopt=strict, inputs_check=False, calc_lam_p=False)
+        self._ipopt = second_opinion.ipopt(
+            program, TOLERANCE, ipopt=strict, inputs_check=False, calc_lam_p=False
+        )
 
     def linearised(self, p: Numbers, plan: tg.Solution) -> second_opinion.Linearisation:
         def rows(dynamics: float, *parts: Any) -> np.ndarray:
@@ -133,7 +137,9 @@ class Judge:
 
         defects = np.zeros(self._family.horizon * len(p["x0"]))
         # IPOPT cannot start from a singular point, so its guess is a little off.
-        guess = variables(np.tile(p["x0"], (nodes, 1)) + 0.01, np.clip(0, p["u_lower"], p["u_upper"]), 0)
+        guess = variables(
+            np.tile(p["x0"], (nodes, 1)) + 0.01, np.clip(0, p["u_lower"], p["u_upper"]), 0
+        )
         lower, upper = (np.r_[defects, p[name].ravel()] for name in ("row_lower", "row_upper"))
         answer = self._ipopt(
             x0=guess,

@@ -97,7 +97,9 @@ def _ordinary(family: Family, random: Generator, orders: float = 2.0) -> Numbers
     p |= {"A": _plant(random, n, random.uniform(0.3, 1.2)), "unit": np.ones(rows)}
     p |= {"u_lower": -_sizes(random, 2, k), "u_upper": _sizes(random, 2, k)}
     for name, size in (("x", n), ("row", rows)):
-        p[f"{name}_lower"], p[f"{name}_upper"] = np.multiply.outer([-np.inf, np.inf], np.ones((nodes, size)))
+        p[f"{name}_lower"], p[f"{name}_upper"] = np.multiply.outer(
+            [-np.inf, np.inf], np.ones((nodes, size))
+        )
     return p | {"slack_weight": np.full(rows, np.inf)}
 
 
@@ -190,10 +192,13 @@ def _barriers(family: Family, random: Generator, orders: float = 2.0) -> Numbers
 
 
 def _from_rest(family: Family, random: Generator, orders: float = 2.0) -> Numbers:
-    """Standing still is feasible, and is where the speed has no derivative."""
+    """Where the speed has no derivative. A steep slope makes a few of these infeasible."""
     p = _ordinary(family, random, orders)
     p["x0"][2:] = 0.0
-    p |= {"drag": _sizes(random, 2, 1) / 10, "slope": random.normal(size=2) * random.choice([0, 0.3])}
+    p |= {
+        "drag": _sizes(random, 2, 1) / 10,
+        "slope": random.normal(size=2) * random.choice([0, 0.3]),
+    }
     p["unit"] = _sizes(random, random.choice([0, 8]), 2)
     p["row_upper"][:] = p["unit"] * random.choice([0.5, 2.0, np.inf], 2)
     return p

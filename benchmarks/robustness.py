@@ -7,9 +7,9 @@ import argparse
 import time
 from typing import NamedTuple
 
-import casadi
 import jax
 import numpy as np
+import second_opinion
 from classic_problems import CLASSICS
 from transcription import Transcription
 
@@ -40,11 +40,7 @@ def run_ipopt(grid: Transcription, starts: np.ndarray) -> Results:
     bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
     rows, lower, upper = program["g"][bounded.tolist()], lower[bounded], upper[bounded]
     # Rows on one variable become that variable's bounds, which IPOPT handles best.
-    settings = {"tol": TOLERANCE, "constr_viol_tol": TOLERANCE, "print_level": 0, "sb": "yes"}
-    options = {"ipopt": settings, "print_time": False, "show_eval_warnings": False}
-    ipopt = casadi.nlpsol(
-        "ipopt", "ipopt", program | {"g": rows}, options | {"detect_simple_bounds": True}
-    )
+    ipopt = second_opinion.ipopt(program | {"g": rows}, TOLERANCE, detect_simple_bounds=True)
     solved, costs, began = [], [], time.process_time()
     for x0 in starts:
         guess = np.hstack(grid.guess(x0)).ravel()
@@ -56,22 +52,14 @@ def run_ipopt(grid: Transcription, starts: np.ndarray) -> Results:
 
 
 def kkt_errors(grid: Transcription, plans: tg.Solution) -> np.ndarray:
-    """Of each plan: infeasibility, complementarity and stationarity, whichever is worst."""
     program, lower, upper = grid.program()
-    z, cost, rows = program["x"], program["f"], program["g"]
-    y = casadi.SX.sym("y", rows.shape[0])
-    gradients = [casadi.gradient(f, z)[grid.n :] for f in (cost, cost + casadi.dot(y, rows))]
-    measure = casadi.Function("measure", [z, y], [rows, *gradients])
-    errors = []
+    function, errors = second_opinion.linearising(program), []
     for states, controls, costates, multipliers in zip(
         plans.states, plans.controls, plans.costates, plans.multipliers, strict=True
     ):
-        duals = np.concatenate([costates.ravel(), multipliers.ravel()])
-        measured = measure(np.hstack([states, controls]).ravel(), duals)
-        values, slope, imbalance = (array.full().ravel() for array in measured)
-        nearest = np.select([duals > 0, duals < 0], [upper, lower], np.clip(values, lower, upper))
-        unit = max(1.0, np.abs(slope).max() / 100)
-        errors.append(np.max([np.abs(values - nearest).max(), np.abs(imbalance).max() / unit]))
+        z, y = np.hstack([states, controls]).ravel(), np.r_[costates.ravel(), multipliers.ravel()]
+        at = second_opinion.linearised(function, z, grid.n, y, [], lower, upper)
+        errors.append(second_opinion.kkt_error(at))
     return np.array(errors)
 
 

@@ -6,7 +6,9 @@ import casadi
 import numpy as np
 import scipy.linalg
 
-ROUNDING = 2e-14  # of a residual's terms: the solver's allowance, and as much for computing it again
+ROUNDING = (
+    2e-14  # of a residual's terms: the solver's allowance, and as much for computing it again
+)
 
 
 class Linearisation(NamedTuple):
@@ -64,7 +66,8 @@ def kkt_error(at: Linearisation) -> float:
     unit = min(max(slope.max(), curvature.max()), 1.0) or 1.0
     least = max(np.min(own[own > 0], initial=np.inf), 1e-12 * unit)
     imbalance = np.abs(at.gradient + at.y @ at.jacobian)[at.free]
-    imbalance -= ROUNDING * np.minimum(terms, 1e6 * of_cost.max())
+    largest_of_cost = max(of_cost.max(), np.abs(at.y * (at.softness > 0)).max())
+    imbalance -= ROUNDING * np.minimum(terms, 1e6 * largest_of_cost)
     dual = np.max(imbalance / np.minimum(100 * np.maximum(np.maximum(own, terms), least), unit))
     return float(np.max([primal, dual]))
 

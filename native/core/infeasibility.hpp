@@ -4,7 +4,7 @@
 // that there is none.
 #pragma once
 
-#include "progress.hpp"
+#include "residuals.hpp"
 
 namespace turbompc::TG_BUILD {
 
@@ -12,9 +12,11 @@ namespace turbompc::TG_BUILD {
 constexpr double kInfeasibleDistance = 1e6;
 constexpr double kCancellation = 1e-3;
 
-// Whether dy leaves no feasible point within reach. Leaves A'dy in qp.work.
+// Whether dy leaves no feasible point within reach, even with the rows a rounding error wider.
+// Leaves A'dy in qp.work.
 template <class Team, class Real, class Vec = typename Team::Vec>
-TG_FN MaskOf<Vec> excludes_nearby_points(const Team& team, Qp<Team>& qp, Real* dy) {
+TG_FN MaskOf<Vec> excludes_nearby_points(const Team& team, Qp<Team>& qp, const Settings& settings,
+                                         Real* dy) {
   using Q = Qp<Team>;
   Vec gap{};
   for_each_row(team, qp, [&](int i, Limits<Vec> row) {
@@ -22,7 +24,9 @@ TG_FN MaskOf<Vec> excludes_nearby_points(const Team& team, Qp<Team>& qp, Real* d
     const Vec bound = change > 0.0 ? row.upper : row.lower;
     const auto counts = row.softness == 0.0 && finite(bound);
     change = counts ? change : Vec{};
-    gap += counts ? change * (Q::vecs(qp.rows)[i] - bound) : Vec{};
+    const Vec value = Q::vecs(qp.rows)[i];
+    const Vec room = row_margin(qp, settings, i) + kRounding * absolute(value);
+    gap += counts ? change * (value - bound) - absolute(change) * room : Vec{};
   });
   fill(team, qp.work, qp.variable_count, 0.0);
   add_transposed_rows(team, qp, qp.work, dy);
@@ -64,7 +68,7 @@ template <class Team, class Vec = typename Team::Vec>
 TG_FN MaskOf<Vec> proves_infeasibility(const Team& team, Qp<Team>& qp, const Settings& settings,
                                        MaskOf<Vec> which) {
   using Q = Qp<Team>;
-  const MaskOf<Vec> far = excludes_nearby_points(team, qp, qp.row_work) && which;
+  const MaskOf<Vec> far = excludes_nearby_points(team, qp, settings, qp.row_work) && which;
   if (!settings.exact_rows || !team.any(far)) return far;
   MaskOf<Vec> proved = cancels(team, qp, qp.row_work);
   const auto size = [&](int i) {

@@ -49,7 +49,8 @@ struct Newton {
       const Vec y = Q::vecs(qp.y)[row];
       const Vec by_sign = y > 0.0 ? splat<Vec>(1.0) : splat<Vec>(-1.0);
       Q::vecs(qp.side)[i] =
-          y != 0.0 ? by_sign : side_of(Q::vecs(qp.rows)[row], limits, margin(qp, settings, row));
+          y != 0.0 ? by_sign
+                   : side_of(Q::vecs(qp.rows)[row], limits, row_margin(qp, settings, row));
     });
     set_penalties(team, qp);
   }
@@ -107,12 +108,6 @@ struct Newton {
     });
   }
 
-  // A violation this far inside the tolerance activates no row, or rounding could flip a weakly
-  // active row for ever.
-  TG_INLINE static Vec margin(const Q& qp, const Settings& settings, int row) {
-    return 1e-3 * settings.primal_tolerance * smaller(Q::vecs(qp.magnitude)[row], 1.0);
-  }
-
   TG_INLINE static Vec side_of(Vec v, Limits<Vec> row, Vec margin) {
     const Vec below = v < row.lower - margin ? splat<Vec>(-1.0) : Vec{};
     return v > row.upper + margin || row.lower == row.upper ? splat<Vec>(1.0) : below;
@@ -145,7 +140,8 @@ struct Newton {
                           Vec change) const {
     const Vec side = Q::vecs(qp.side)[i];
     const Mask holds = side * (excess(qp, row, side, limits) + change) > 0.0;
-    const Vec fresh = side_of(shifted(qp, row, limits) + change, limits, margin(qp, settings, row));
+    const Vec fresh =
+        side_of(shifted(qp, row, limits) + change, limits, row_margin(qp, settings, row));
     return holds || limits.lower == limits.upper ? side : fresh;
   }
 
@@ -207,7 +203,7 @@ struct Newton {
       Vec slope{}, curvature{};
       for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
         const Vec change = Q::vecs(qp.row_work)[row], force = Q::vecs(qp.stiffness)[i] * change;
-        const Vec side = Q::vecs(qp.side)[i], room = margin(qp, settings, row);
+        const Vec side = Q::vecs(qp.side)[i], room = row_margin(qp, settings, row);
         const Vec held = excess(qp, row, side, limits) + length * change;
         const Vec v = shifted(qp, row, limits) + length * change;
         const Mask holds = side * held > 0.0 || limits.lower == limits.upper;
@@ -264,7 +260,8 @@ struct Newton {
   TG_FN Mask conclude(const Team& team, Q& qp, const Settings& settings, Mask arrived) {
     const Vec primal_before = progress.primal, dual_before = progress.dual;
     measure_residuals(team, qp, settings, arrived, progress);
-    const Mask off_bounds = judge(team, qp, settings, arrived, progress.primal > 0.5 * primal_before, progress);
+    const Mask off_bounds =
+        judge(team, qp, settings, arrived, progress.primal > 0.5 * primal_before, progress);
     const Mask going = arrived && progress.running();
 
     const Mask climbing = going && level < kRho;
@@ -278,11 +275,13 @@ struct Newton {
 
     // The primal residual falls faster with a larger rho, and the dual one with a smaller sigma.
     // Their ratio is all that float64 allows, so they move together.
-    // A primal residual that stays large comes first, or the two could take turns for ever.
+    // A primal residual that creeps comes first, or the two could take turns for ever. One that
+    // jumps only follows the longer steps of a smaller sigma.
     const Mask primal_slow = progress.primal > 0.2 * primal_before;
-    const Mask urgent = off_bounds || (primal_slow && primal_before > settings.acceptable_violation);
-    const Mask primal_lags = urgent ||
-        progress.primal * settings.dual_tolerance > progress.dual * settings.primal_tolerance;
+    const Mask creeps = primal_slow && progress.primal < 2.0 * primal_before;
+    const Mask urgent = off_bounds || (creeps && primal_before > settings.acceptable_violation);
+    const Mask primal_lags = urgent || progress.primal * settings.dual_tolerance >
+                                           progress.dual * settings.primal_tolerance;
     const Mask slow = urgent || (primal_lags ? primal_slow : progress.dual > 0.2 * dual_before);
     const Vec wanted = clip(balance * (primal_lags ? splat<Vec>(10.0) : splat<Vec>(0.1)),
                             1.0 / kLargestBalance, kLargestBalance);

@@ -17,10 +17,18 @@ constexpr double kLargestLeverage = 1e6;
 // A derivative's residuals are relative to its solution's length, times the curvature. One huge
 // weight may raise that curvature no further than this.
 constexpr double kStiffest = 1e3;
-// In reverse mode the rows' residuals reach the gradient times the changes of the multipliers, which
-// may be as large as the multipliers are. Neither residual counts for less than this share of that.
+// In reverse mode the rows' residuals reach the gradient times the changes of the multipliers,
+// which may be as large as the multipliers are. Neither residual counts for less than this share of
+// that.
 constexpr double kGradientShare = 1e-3;
 constexpr double kUndoubtedIterations = 2;
+
+// A violation this far inside the tolerance activates no row, or rounding could flip a weakly
+// active row for ever.
+template <class Team, class Vec = typename Team::Vec>
+TG_INLINE Vec row_margin(const Qp<Team>& qp, const Settings& settings, int row) {
+  return 1e-3 * settings.primal_tolerance * smaller(Qp<Team>::vecs(qp.magnitude)[row], 1.0);
+}
 
 // A row that has a multiplier must lie on that bound, moved by its slack; any other, inside.
 template <class Vec>
@@ -59,7 +67,12 @@ TG_FN Vec dual_residual_by_terms(const Team& team, Qp<Team>& qp, DualUnits<Vec> 
   team.for_each(qp.variable_count,
                 [&](int i) { Q::vecs(qp.step)[i] += absolute(Q::vecs(qp.gradient)[i]); });
   clear_pinned(team, qp, qp.step);
-  const Vec most = kLargestLeverage * norm(team, qp.step, qp.variable_count);
+  Norm<Vec> soft;  // these multipliers are slopes of the cost
+  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+    soft.add(row.softness > 0.0 ? Q::vecs(qp.y)[i] : Vec{});
+  });
+  const Vec most =
+      kLargestLeverage * larger(norm(team, qp.step, qp.variable_count), soft.over(team));
   add_transposed_rows(team, qp, qp.step, qp.y, Absolute{});
   Norm<Vec> dual;
   team.for_each(qp.variable_count, [&](int i) {

@@ -63,7 +63,7 @@ TG_FN void recompute_products(const Team& team, Qp<Team>& qp, MaskOf<Vec> which)
 // that seemed solved until they were moved onto their bounds.
 template <class Team, class Vec>
 TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskOf<Vec> which,
-                 MaskOf<Vec> stalled, Progress<Vec>& progress) {
+                        MaskOf<Vec> stalled, Progress<Vec>& progress) {
   const double relaxed = settings.purpose == Purpose::kDerivative ? kLateDerivative : 1.0;
   const Vec leniency = 2.0 * progress.iterations > double(settings.max_iterations)
                            ? splat<Vec>(relaxed)
@@ -77,8 +77,10 @@ TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings
   };
   progress.stop(which && !finite(progress.primal + progress.dual), kNonFinite);
   const auto suspect = which && progress.running() && stalled && !acceptable();
-  if (team.any(suspect))
+  if (team.any(suspect)) {
+    recompute_products(team, qp, suspect);
     progress.stop(proves_infeasibility(team, qp, settings, suspect), kInfeasible);
+  }
 
   const auto candidate = which && progress.running() && converged();
   if (!team.any(candidate)) return candidate;

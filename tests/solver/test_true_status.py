@@ -145,7 +145,9 @@ def test_an_unstable_plant_is_infeasible_only_if_it_is(options, kind):
 
     dynamics = tg.discrete(advance)
     if kind == "implicit":
-        dynamics = tg.implicit(lambda x, u, x_next, u_next, p, t: 3 * (advance(x, u, p, t) - x_next))
+        dynamics = tg.implicit(
+            lambda x, u, x_next, u_next, p, t: 3 * (advance(x, u, p, t) - x_next)
+        )
     wall = tg.state_bounds(upper=lambda p, t: p["wall"], stages=[60])
     problem = tg.Problem(
         60, 1, 1, dynamics, lambda x, u, p, t: x**2 + u**2,

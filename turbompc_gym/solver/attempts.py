@@ -76,7 +76,9 @@ def best_attempt(
         new = solve_from(now.best._replace(point=point), now.going)
         return instance.fused(lambda: _after(instance.options, now, new), now.going, otherwise=now)
 
-    first = _Series(start, wanted, start.point, start.cost, jnp.zeros(()), jnp.zeros((), bool), jnp.zeros(()))
+    first = _Series(
+        start, wanted, start.point, start.cost, jnp.zeros(()), jnp.zeros((), bool), jnp.zeros(())
+    )
     return jax.lax.while_loop(lambda now: any_lane(now.going), attempt, first).best
 
 

@@ -21,7 +21,7 @@ def no_blame(model: Model) -> Blame:
         *(f"dynamics row {row}" for row in range(model.states)),
         *(model.column_names[column] for column in model.columns),
     )
-    rough = tuple(f.name for f in functions_of(model) if is_kinked(f) or is_singular(f))
+    rough = tuple(str(f.name) for f in functions_of(model) if is_kinked(f) or is_singular(f))
     zero = jnp.zeros((), int)
     return Blame(zero, zero, jnp.zeros(()), Suspects(names, rough), zero)
 

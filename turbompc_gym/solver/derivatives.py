@@ -177,7 +177,9 @@ class _KktSystem:
             )
         )
         force = jnp.maximum(largest(self._point.costates), largest(self._point.multipliers))
-        solved, report = instance.solve_qp(Purpose.DERIVATIVE, arrays, limits, zero, wanted=wanted, largest_force=force)
+        solved, report = instance.solve_qp(
+            Purpose.DERIVATIVE, arrays, limits, zero, wanted=wanted, largest_force=force
+        )
         # A solved problem whose system has no solution has no derivative, and says so with NaN.
         # An unsolved one has already said so by its status, and must not spoil a shared gradient.
         fallback = jnp.where(converged, jnp.nan, 0.0)

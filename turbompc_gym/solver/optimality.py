@@ -61,6 +61,11 @@ class DualTerms(NamedTuple):
     cost_terms: jax.Array  # the largest such sum over the cost's terms alone
 
 
+def largest_cost_term(terms: jax.Array, multipliers: jax.Array, limits: Limits) -> jax.Array:
+    """A soft row's multiplier is a slope of the cost too."""
+    return jnp.maximum(jnp.max(terms), largest(jnp.where(limits.softness > 0, multipliers, 0.0)))
+
+
 def dual_residual(imbalance: jax.Array, sizes: DualTerms, unit: jax.Array) -> jax.Array:
     own = jnp.maximum(jnp.maximum(sizes.own, sizes.terms), _least_size(sizes, unit))
     noise = ROUNDING * jnp.minimum(sizes.terms, _LARGEST_LEVERAGE * sizes.cost_terms)
@@ -171,7 +176,8 @@ def residuals(
 
     imbalance = jnp.where(gauge.free > 0, arrays["gradient"] + arrays["forces"], 0.0)
     unit = cost_unit(jnp.max(slopes), jnp.max(curvature))
-    sizes = DualTerms(jnp.where(curvature > 0, curvature, slopes), of_all, jnp.max(of_cost))
+    own = jnp.where(curvature > 0, curvature, slopes)
+    sizes = DualTerms(own, of_all, largest_cost_term(of_cost, point.multipliers, limits))
     least = (largest(imbalance) - ROUNDING * _LARGEST_LEVERAGE * sizes.cost_terms) / unit
     dual = dual_residual(imbalance, sizes, unit)
     if "void_force" in arrays:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from ..optimality import largest
+from ..optimality import ROUNDING, largest
 from .progress import Prepared, Progress
 
 _INFEASIBLE_DISTANCE = 1e6
@@ -16,7 +16,9 @@ def proves_infeasibility(prepared: Prepared, now: Progress, y_change: jax.Array)
     bound = jnp.where(y_change > 0, qp.limits.upper, qp.limits.lower)
     counts = (qp.limits.softness == 0) & jnp.isfinite(bound)
     dy = jnp.where(counts, y_change, 0.0)
-    gap = jnp.sum(jnp.where(counts, dy * (now.rows - bound), 0.0))
+    rows = qp.offset + qp.times_rows(now.x)  # without the rounding errors of the way here
+    room = prepared.margin + ROUNDING * abs(rows)
+    gap = jnp.sum(jnp.where(counts, dy * (rows - bound) - abs(dy) * room, 0.0))
     leverage = jnp.sum(abs(qp.on_free(qp.transposed_times(dy))) * scale)
     far = gap > _INFEASIBLE_DISTANCE * jnp.maximum(largest(now.x / scale), 1.0) * leverage
     if not prepared.settings.exact_rows:

@@ -30,8 +30,8 @@ class Newton:
     def __init__(self, prepared: Prepared) -> None:
         self._prepared, self._qp, self._settings = prepared, prepared.qp, prepared.settings
         self._equality = self._qp.limits.lower == self._qp.limits.upper
-        margin = 1e-3 * self._settings.primal_tolerance * jnp.minimum(prepared.magnitude, 1.0)
-        self._lowest, self._highest = self._qp.limits.lower - margin, self._qp.limits.upper + margin
+        lower, upper, _ = self._qp.limits
+        self._lowest, self._highest = lower - prepared.margin, upper + prepared.margin
         self.proximal = prepared.cost_scale / prepared.column_scale**2
 
     def start(self) -> State:
@@ -81,7 +81,8 @@ class Newton:
         easing = (now.damping > 0) & (settings.purpose != Purpose.STEP)
         eased = jnp.where(now.damping > 1e-6, now.damping / 8, 0.0)
         primal_slow = now.primal > before.primal / 5
-        urgent = off_bounds | (primal_slow & (before.primal > settings.acceptable_violation))
+        creeps = primal_slow & (now.primal < 2 * before.primal)
+        urgent = off_bounds | (creeps & (before.primal > settings.acceptable_violation))
         primal_lags = now.primal * settings.dual_tolerance > now.dual * settings.primal_tolerance
         slow = urgent | jnp.where(primal_lags, primal_slow, now.dual > before.dual / 5)
         balance = state.balance * jnp.where(urgent | primal_lags, 10.0, 0.1)

@@ -73,6 +73,7 @@ class Prepared:
         # A bound on a variable that is far stiffer than the rest needs a penalty to match.
         excess = (self.curvature * self.column_scale**2)[:, list(bounded)] / self.cost_scale
         self.magnitude = self.magnitude.at[:, plain:].mul(jnp.where(excess > 4, excess**-0.5, 1.0))
+        self.margin = 1e-3 * settings.primal_tolerance * jnp.minimum(self.magnitude, 1.0)
 
         crossed, unknown = jnp.max(lower - upper), jnp.full((), jnp.nan, float)
         primal = jnp.where(finite & (crossed > 0), crossed, unknown)

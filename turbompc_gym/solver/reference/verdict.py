@@ -12,6 +12,7 @@ from ..optimality import (
     dual_residual,
     hard_box,
     largest,
+    largest_cost_term,
     row_residuals,
 )
 from ..qp_data import Purpose
@@ -99,7 +100,8 @@ def _measured(prepared: Prepared, now: Progress, proximal: jax.Array) -> Progres
     pull = now.damping * proximal * x if purpose == Purpose.STEP else 0.0
     imbalance = qp.on_free(gradient + pull + qp.transposed_times(y))
     of_cost = qp.on_free(sizes.gradient + sizes.times_hessian(abs(x)))
-    terms = DualTerms(own, of_cost + qp.on_free(sizes.transposed_times(abs(y))), largest(of_cost))
+    of_all = of_cost + qp.on_free(sizes.transposed_times(abs(y)))
+    terms = DualTerms(own, of_all, largest_cost_term(of_cost, y, qp.limits))
     dual = dual_residual(imbalance, terms, unit)
     return now._replace(primal=primal, dual=dual).stop(
         ~jnp.isfinite(primal + dual), Status.NON_FINITE
