@@ -18,10 +18,11 @@ import numpy as np
 
 import turbompc_gym as tg
 from turbompc_gym.solver.model import Model
+from turbompc_gym.solver.params import Params
 from turbompc_gym.solver.starts import origin
 from turbompc_gym.solver.tape.scalarise import ScalarTerm
 from turbompc_gym.solver.terms import Term
-from turbompc_gym.solver.tracing import Params, Tracing
+from turbompc_gym.solver.tracing import Tracing
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq")},
@@ -37,10 +38,10 @@ _FIRST_TABLE = 3  # a tape's inputs before this are the point's
 class StagewiseProgram:
     def __init__(self, problem: tg.Problem, params: Any) -> None:
         leaves = Params(params)
-        tracing = Tracing(leaves)
+        tracing = Tracing(leaves, held=(), told=set())
         self._model = model = Model(problem, tracing)
         self._closed_over = tuple(tracing.closed_over)
-        theta = (*leaves.numbers, *self._closed_over)
+        theta = (*leaves.numbers(held=()), *self._closed_over)
         self._soft = np.any(np.asarray(model.limits(theta).softness) > 0, axis=0)
         if not self._soft[: model.general].all():
             raise ValueError("hard general constraints are not translated")
@@ -81,7 +82,8 @@ class StagewiseProgram:
 
     def arguments(self, inputs: tg.Inputs, guess: tg.Solution) -> dict[str, Any]:
         model = self._model
-        tables, limits = self._numbers((*Params(inputs.params).numbers, *self._closed_over))
+        numbers = Params(inputs.params).numbers(held=())
+        tables, limits = self._numbers((*numbers, *self._closed_over))
         z = np.hstack([guess.states, guess.controls]) / model.scale
         lower, upper = np.full(z.shape, -np.inf), np.full(z.shape, np.inf)
         for row, variable in enumerate(model.bounded, model.general):
