@@ -5,9 +5,10 @@ import dataclasses
 import functools
 import logging
 import math
+import operator
 import pickle
 import threading
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import cloudpickle
 import jax
@@ -87,7 +88,17 @@ class Frozen:
         assert not isinstance(self.r, jax.ShapeDtypeStruct)
 
 
+class Dotted(dict):
+    __getattr__ = dict.__getitem__
+
+
+class Listed(list):
+    pass
+
+
 HOLDERS = {
+    "a subclass of dict": (lambda r: Dotted(name="cart", r=r), lambda p: p.r),
+    "a subclass of list": (lambda r: Listed([0.0, r]), lambda p: p[1]),
     "plain": (Plain, lambda p: p.weight),
     "slots": (Slotted, lambda p: p.weight),
     "dataclass": (Data, lambda p: p.weight),
@@ -218,6 +229,39 @@ def test_settings_of_a_class_and_entries_of_a_foreign_container_are_seen():
     assert seen(problem, params)[0] == 9
     entries[0] = 2
     assert seen(problem, params)[0] == 18
+
+
+def test_what_is_nested_in_a_class_a_module_or_a_function_is_seen():
+    class Config:
+        gains = {"hip": [1.0]}  # noqa: RUF012
+        plain = Plain(1.0)
+
+        class Rewards:
+            r = 1.0
+
+    def function():
+        return function.r
+
+    module, local = ModuleType("settings"), threading.local()
+    module.table, function.r, local.r = {"r": 1.0}, 1.0, 1.0
+    Config.Rewards.parent = Config
+
+    def weight(p):
+        config, module, function, local = p
+        in_class = config.gains["hip"][0] * config.plain.r * config.Rewards.r
+        return in_class * module.table["r"] * function() * local.r
+
+    problem, params = weighted(weight), (Config(), module, function, local)
+    first = seen(problem, params)
+    assert first[0] == 1 and seen(problem, params)[1] is first[1]
+    changes = [
+        (operator.setitem, Config.gains["hip"], 0),
+        (operator.setitem, module.table, "r"),
+        *((setattr, holder, "r") for holder in (Config.plain, Config.Rewards, function, local)),
+    ]
+    for count, (change, holder, name) in enumerate(changes, 1):
+        change(holder, name, 2.0)
+        assert seen(problem, params)[0] == 2**count
 
 
 def effort(x, u, p, t):

@@ -17,6 +17,7 @@ import numpy as np
 
 _IMMUTABLE = (str, bytes, bool, int, range, np.dtype, type(None))
 _HEAP_TYPE = 1 << 9  # the flag of a class that Python code may have defined
+_DEEPEST_SETTING = 8  # levels of containers and classes that are read inside a class or a module
 
 
 class _Part(NamedTuple):
@@ -92,9 +93,8 @@ class Params:
             self._captured.update(map(id, filter(_has_attributes, _closed_over(thing))))
             return _Part(_fingerprint(thing), lambda leaves: thing)
         label, children, assemble = opened
-        first = len(self.leaves)
-        parts = [self._part(child) for child in children]
-        if len(self.leaves) == first and _has_attributes(thing) and not children:
+        label, parts = (label, _class_settings(thing)), [self._part(child) for child in children]
+        if not children and _has_attributes(thing) and not isinstance(thing, dict | list):
             label = label, _Identity(thing)  # a marker, which only `is` can tell from another
 
         def copy_if_changed(built: list[Any]) -> Any:
@@ -124,26 +124,34 @@ def _opened(thing: Any) -> tuple[Any, list[Any], Callable[[list[Any]], Any]] | N
         return structure, children, functools.partial(jax.tree.unflatten, structure)
     if not _has_attributes(thing):
         return None
-    fields = _attributes(thing)
+    base, fields = _base(kind), _attributes(thing)
+    entries = dict(dict.items(thing)) if base is dict else {}
+    if base is list:
+        entries = dict(enumerate(list.copy(thing)))
 
     def assemble(values: list[Any]) -> Any:
-        copy = kind() if kind is types.SimpleNamespace else _base(kind).__new__(kind)
-        for (name, slot), value in zip(fields, values, strict=True):
+        copy = kind() if kind is types.SimpleNamespace else base.__new__(kind)
+        if base is dict:
+            dict.update(copy, zip(entries, values, strict=False))
+        elif base is list:
+            list.extend(copy, values[: len(entries)])
+        for (name, slot), value in zip(fields, values[len(entries) :], strict=True):
             if slot:
                 slot.__set__(copy, value)
             else:
                 vars(copy)[name] = value
         return copy
 
-    return (kind, _settings(kind), *(name for name, _ in fields)), list(fields.values()), assemble
+    label = kind, tuple(entries), *(name for name, _ in fields)
+    return label, [*entries.values(), *fields.values()], assemble
 
 
 def _base(kind: type) -> Any:
-    return types.SimpleNamespace if issubclass(kind, types.SimpleNamespace) else object
+    return next(b for b in (dict, list, types.SimpleNamespace, object) if issubclass(kind, b))
 
 
 def _has_attributes(thing: Any) -> bool:
-    """Whether its attributes are all there is to it, so that a copy of them is a copy of it."""
+    """Whether its attributes and entries are all there is to it, so that they make a copy."""
     kind, base = type(thing), _base(type(thing))
     if not all(k in (object, base) or k.__flags__ & _HEAP_TYPE for k in kind.__mro__):
         return False
@@ -172,14 +180,42 @@ def _attributes(thing: Any) -> dict[tuple[str, Any], Any]:
     return found
 
 
-def _settings(holder: Any) -> Hashable:
-    """The numbers and strings that a class or a module holds itself."""
+def _settings(holder: Any, within: tuple[int, ...] = ()) -> Hashable:
+    """The data among the attributes of something that is not copied, such as a class."""
     return tuple(
-        (name, _fingerprint(value))
-        for scope in getattr(holder, "__mro__", [holder])
-        for name, value in vars(scope).items()
-        if not name.startswith("__") and (isinstance(value, str) or _is_numeric(value))
+        (name, _setting(value, (*within, id(holder))))
+        for scope in (holder.__mro__ if isinstance(holder, type) else [holder])
+        for name, value in getattr(scope, "__dict__", {}).items()
+        if not name.startswith("__") and _is_setting(name, value, scope)
     )
+
+
+def _class_settings(thing: Any, within: tuple[int, ...] = ()) -> Hashable:
+    kind = type(thing)
+    return _settings(kind, within) if kind.__flags__ & _HEAP_TYPE else ()
+
+
+def _is_setting(name: str, value: Any, scope: Any) -> bool:
+    """Libraries keep their caches under private names, and imports would lead everywhere."""
+    if isinstance(value, str) or _is_numeric(value):
+        return True
+    if isinstance(scope, types.ModuleType) and isinstance(value, type):
+        return value.__module__ == scope.__name__
+    return not name.startswith("_") and not hasattr(type(value), "__get__")
+
+
+def _setting(value: Any, within: tuple[int, ...]) -> Hashable:
+    if isinstance(value, _IMMUTABLE) or _is_numeric(value):
+        return _fingerprint(value)
+    if id(value) not in within and len(within) <= _DEEPEST_SETTING:
+        if isinstance(value, type):
+            return value, _settings(value, within)
+        if opened := _opened(value):
+            label, children, _ = opened
+            within = *within, id(value)
+            shared = _class_settings(value, within)
+            return label, shared, *(_setting(child, within) for child in children)
+    return _Identity(value)
 
 
 def _closed_over(thing: Any) -> Iterator[Any]:
@@ -219,7 +255,7 @@ def _fingerprint(thing: Any) -> Any:
     if isinstance(thing, jax.Array) and isinstance(thing.dtype, np.dtype):
         thing = np.asarray(thing)
     if callable(thing) and hasattr(thing, "__name__"):
-        return _Identity(thing)
+        return _Identity(thing), _settings(thing)
     try:
         return type(thing), hashlib.sha1(pickle.dumps(thing), usedforsecurity=False).digest()
     except Exception:  # pickling runs the class's own code, which may raise anything
@@ -227,7 +263,7 @@ def _fingerprint(thing: Any) -> Any:
             hash(thing)
         except TypeError:
             return object()
-        return thing
+        return thing, _settings(thing)
 
 
 def _is_numeric(leaf: Any) -> bool:
