@@ -47,6 +47,7 @@ OUT_OF_RANGE = {
     r"reads index 10 .* at stage 7": lambda x, p, t: LONG[t + p["offset"]],
     r"reads index 10 .* at stage 8": lambda x, p, t: jax.lax.dynamic_slice(LONG, (t,), (3,)),
     r"reads index 1 ": lambda x, p, t: x[np.array([0, 1])],
+    r"reads index 10 .* at stage 6": lambda x, p, t: jax.vmap(lambda k: LONG[t + k])(np.arange(5)),
     r"writes index 5 ": lambda x, p, t: x.at[5].set(1.0),
     r"reads index 4 .* at stage 4,": lambda x, p, t: jax.lax.fori_loop(
         0, 2, lambda i, y: y + SHORT[t], x
@@ -58,6 +59,7 @@ OUT_OF_RANGE = {
 IN_RANGE = [
     lambda x, p, t: LONG[t] + LONG[t - 1] + x[-1],
     lambda x, p, t: SHORT[jnp.minimum(t, 3)] + SHORT[t % 4] + jnp.take(SHORT, t, mode="clip"),
+    lambda x, p, t: jax.vmap(lambda k: jnp.take(SHORT, t + k, mode="clip"))(np.arange(5)),
     lambda x, p, t: jnp.where(t < 4, SHORT[t], 0.0),
     lambda x, p, t: jax.lax.cond(t < 4, lambda: SHORT[t], lambda: 0.0),
     lambda x, p, t: jnp.interp(x, SHORT, SHORT) + jnp.interp(t, SHORT, SHORT) + jnp.sort(x),
@@ -96,6 +98,9 @@ PROBABLE = {
     r"\(floor\).* returns a boolean": rows(
         lambda x, u, p, t: jnp.array([x[0], u[0] >= 0]), 1.0, name="floor"
     ),
+    r"only a boolean or an integer sets": rows(
+        lambda x, u, p, t: 2 * jnp.where(u > 0, 1.0, 0.0) - 1, 0.0
+    ),
     r"constraints\[0\] \(effort.* has no bound": rows(effort),
     r"\(state bounds\) has no bound": {"constraints": [tg.state_bounds(slack_weight=1.0)]},
     r"cost.* returns a boolean": {"cost": lambda x, u, p, t: u[0] > 0},
@@ -107,6 +112,13 @@ def test_a_probable_mistake_is_told_at_the_line_that_solves(message):
     with pytest.warns(UserWarning, match=message) as told:
         trace(problem(**PROBABLE[message]))
     assert [warning.filename for warning in told] == [__file__]
+
+
+def test_a_constraint_that_a_comparison_only_switches_is_not_told():
+    def switched(x, u, p, t):
+        return jnp.array([(x[0] > 0) * u[0], jnp.where(t > 3, x[0], 0.0), jax.nn.relu(u[0]), t > 3])
+
+    assert trace(problem(**rows(switched, 0.0))).multipliers.shape == (11, 4)
 
 
 def test_bounds_that_are_switched_off_and_tables_that_cover_their_stages_are_not_told():

@@ -222,8 +222,9 @@ def _warn_of_mistakes(name: Name, constraint: Constraint, function: Traced | Non
     if function and function.has_a_comparison_as_an_entry():
         name.warn_once(
             "boolean",
-            "returns a boolean, which has no slope, so the solver cannot enforce it. Return the "
-            "quantity and give its bound: Constraint(lambda x, u, p, t: u[0], lower=-0.1)",
+            "returns a boolean, or a number that only a boolean or an integer sets. That has no "
+            "slope, so the solver cannot enforce it. Return the quantity and give its bound: "
+            "Constraint(lambda x, u, p, t: u[0], lower=-0.1)",
         )
     elif constraint.lacks_bounds():
         name.warn_once("bounds", "has no bound, so it has no effect: give lower, upper or both")

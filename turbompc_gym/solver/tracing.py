@@ -12,6 +12,7 @@ from jax.extend import core
 from . import structure
 from .compiler.flatten import Depends, Operation, Place, Value, flatten
 from .compiler.guards import call_guarded
+from .compiler.primitives import PLAIN_CALLS, is_on_arrays
 from .compiler.ranges import find_bad_index
 from .compiler.rules import MOVES
 from .compiler.unused import Guard, find_guards
@@ -39,9 +40,8 @@ class Traced:
         constants = [theta[c] if isinstance(c, int) else c for c in self.constants]
         inputs = [*theta[: self.leaves], *arguments]
         if self.guards:
-            return call_guarded(self.jaxpr, self.guards, constants, inputs, slice(self.leaves, -1))[
-                0
-            ]
+            point = slice(self.leaves, -1)
+            return call_guarded(self.jaxpr, self.guards, constants, inputs, point)[0]
         return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs)[0]
 
     @property
@@ -55,14 +55,19 @@ class Traced:
         return structure.analyse(self.jaxpr, [*inputs, structure.TIME])[0]
 
     def has_a_comparison_as_an_entry(self) -> bool:
-        """Whether some of its result is a truth value of the variables, made into a number."""
+        """Whether the variables reach some of its result only through booleans or integers."""
         constants, inputs = _inputs(self)
-        pending, seen = flatten(self.jaxpr, inputs, [], constants), set()
+        operations: list[Operation] = []
+        pending, seen = flatten(self.jaxpr, inputs, operations, constants, PLAIN_CALLS), set()
+        sloped = {value for value in inputs if value.depends == Depends.POINT}
+        for operation in operations:
+            if not sloped.isdisjoint(operation.operands) or not is_on_arrays(operation.equation):
+                sloped.update(x for x in operation.results if _is_inexact(x.aval))
         while pending:
             value = pending.pop()
             if value.depends != Depends.POINT or value.made_by is None or value in seen:
                 continue
-            if not jnp.issubdtype(value.aval.dtype, jnp.inexact):
+            if value not in sloped:
                 return True
             seen.add(value)
             if value.made_by.name in (*MOVES, "convert_element_type"):
@@ -164,6 +169,10 @@ def _inputs(traced: Traced) -> tuple[list[Value], list[Value]]:
 
 def _is_integer(array: Any) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.integer))
+
+
+def _is_inexact(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
 
 
 def _is_known_integer(array: Any) -> bool:

@@ -122,7 +122,7 @@ def _accesses(operation: Operation) -> Iterator[_Access]:
         window = params["slice_sizes"] if reads else operands[1].aval.shape
         for axis, start in enumerate(operands[len(operands) - len(shape) :]):
             yield _Access("reads" if reads else "writes", shape, start, [axis], window, result)
-    elif name == "gather" and params["mode"].name == "PROMISE_IN_BOUNDS":
+    elif name == "gather" and _is_unchecked(params):
         axes = params["dimension_numbers"].start_index_map
         yield _Access(
             "reads", operands[0].aval.shape, operands[1], axes, params["slice_sizes"], result
@@ -133,6 +133,12 @@ def _accesses(operation: Operation) -> Iterator[_Access]:
         yield _Access(
             "writes", shape, operands[1], numbers.scatter_dims_to_operand_dims, window, result
         )
+
+
+def _is_unchecked(gather: Mapping[str, Any]) -> bool:
+    """Under `vmap`, `x[i]` becomes a gather that clips. Unlike the user's, it drops no axis."""
+    mode, dropped = gather["mode"].name, gather["dimension_numbers"].collapsed_slice_dims
+    return bool(mode == "PROMISE_IN_BOUNDS" or (mode == "CLIP" and not dropped))
 
 
 def _stages_of_use(
