@@ -70,6 +70,10 @@ FUNCTIONS = {
     "sinc": jnp.sinc,
     "dot": lambda a, b: jnp.full(3, a @ b),
     "sparse": lambda a: SPARSE @ a,
+    "integer matrix": lambda a: SPARSE.astype(int) @ a,
+    "masked": lambda a, b: (a > 0) * b,
+    "masked dot": lambda a, b: jnp.full(3, (a > 0) @ b),
+    "masked as a whole": lambda a, b: (a[0] > 0) * b,
     "scatter add": lambda a, b: a.at[np.array([2, 2, 7])].add(b),
 }
 EXACT_FUNCTIONS = {
@@ -116,14 +120,15 @@ class Expression(NamedTuple):
         operands = [operand(z, p, t, error, spoilt) for operand in self.operands]
         result = OPERATIONS[self.name](*operands)
         if spoilt is not None and self.name in PRODUCTS:
-            has_zero = self.name == "sparse" or jnp.any(jnp.array(operands) == 0)
+            has_zero = self.name in WITH_ZEROS or jnp.any(jnp.array(operands) == 0)
             spoilt.append(has_zero & jnp.isnan(result).any())
         if error is None or self.is_constant() or self.name in EXACT | EXACT_FUNCTIONS:
             return result
         return result * (1 + error @ self.wobble)
 
 
-PRODUCTS = {"multiply", "divide", "dot", "sparse", "cumprod", "hypot", "sinc"}
+WITH_ZEROS = {"sparse", "integer matrix", "masked", "masked dot", "masked as a whole"}
+PRODUCTS = {"multiply", "divide", "dot", "cumprod", "hypot", "sinc", *WITH_ZEROS}
 ERRORS = np.concatenate([np.zeros((1, 2)), 1e-13 * np.eye(2), -1e-13 * np.eye(2)])
 
 

@@ -173,6 +173,13 @@ def test_random_numbers_and_integer_arithmetic_stay_on_the_fast_path(noise):
     assert_allclose(found, [noise(KEY, 0), noise(KEY, 1)], rtol=1e-12)
 
 
+@pytest.mark.parametrize("dtype", [int, bool, np.float32, np.uint8])
+def test_a_matrix_of_any_real_type_stays_on_the_fast_path(dtype):
+    matrix = np.array([[1], [0], [1]], dtype)
+    problem = with_cost(lambda u, p, t: jnp.exp(matrix @ u - 1) + jnp.exp(p @ u - 1))
+    assert_allclose(slope(problem, matrix), 4, rtol=1e-12)
+
+
 def through_a_reference(u):
     reference = jax.new_ref(jnp.zeros(1))
     reference[...] = u**3

@@ -78,6 +78,7 @@ def test_closures_have_derivatives_in_both_modes():
     assert_allclose(both, [expected, expected], rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*the operation `scan`")
 @pytest.mark.parametrize("loop", [False, True], ids=["straight", "with a loop that stays in XLA"])
 def test_networks_in_the_dynamics_and_the_cost(loop):
     def network(z, weights):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import erf, erfinv
 from numpy.testing import assert_allclose
 
 import turbompc_gym as tg
@@ -72,6 +73,12 @@ def test_a_zero_keeps_its_sign(name):
 UNUSED = {
     "never read": lambda x, p: jnp.sqrt(p**2 * x)[0],
     "in a product": lambda x, p: p * FIRST @ jnp.sqrt(x),
+    "in a product with integers": lambda x, p: p * (np.array([1, 0]) @ jnp.sqrt(x)),
+    "masked": lambda x, p: p * jnp.sum((x > 0) * jax.lax.stop_gradient(jnp.sqrt(x))),
+    "masked in a product": lambda x, p: p * ((x > 0) @ jax.lax.stop_gradient(jnp.sqrt(x))),
+    "masked as a whole": lambda x, p: (
+        2 * p + jnp.sum((x[0] < 0) * jax.lax.stop_gradient(jnp.sqrt(x)))
+    ),
     "in a sum": lambda x, p: jnp.sum(FIRST * jnp.log(jnp.exp(p * jnp.sqrt(x)))),
     "in a call": lambda x, p: jax.jit(jax.checkpoint(jnp.sqrt))(p**2 * x)[0],
     "with a custom derivative": lambda x, p: jax.scipy.special.logit(
@@ -87,6 +94,12 @@ UNUSED = {
 @pytest.mark.parametrize("name", UNUSED)
 def test_an_entry_that_cannot_change_the_result_cannot_spoil_it(name):
     assert_allclose(slopes(UNUSED[name], [4.0, -1.0], 1.5), [3, 3, 2], rtol=1e-12)
+
+
+def test_an_unused_entry_of_a_special_function_does_not_spoil_it():
+    with pytest.warns(tg.SlowPathWarning, match="erf_inv"):
+        found = slopes(lambda x, p: erfinv(erf(p * x))[0] + erfinv(2 * p * x)[1], [1.0, 0.0], 1.5)
+    assert_allclose(found, [1.5, 1.5, 1], rtol=1e-12)
 
 
 def test_a_parameter_at_a_singular_point_does_not_spoil_the_derivatives_in_the_variables():

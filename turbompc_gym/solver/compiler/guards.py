@@ -1,7 +1,7 @@
 """Rewrites a function so that its unused entries spoil neither its value nor its derivatives.
 
 Where all numbers are finite, nothing changes: a guard only stops derivatives that are zero anyway,
-and replaces the NaN or infinity that a constant zero is about to multiply.
+and replaces the NaN or infinity that a constant zero or a false boolean is about to multiply.
 """
 
 from collections.abc import Mapping, Sequence
@@ -61,7 +61,7 @@ class _Interpreter:
         return [read(atom) for atom in jaxpr.outvars]
 
     def _guarded(self, equation: core.JaxprEqn, operands: list[Any], place: Place) -> list[Any]:
-        used, zeroed, fixed = self._guards[place]
+        used, zeroed, fixed, flag = self._guards[place]
         if place in self._at_rest and fixed is not None:
             used = [mask if mask is None else mask & ~fixed for mask in used]
         name = equation.primitive.name
@@ -69,7 +69,11 @@ class _Interpreter:
             if mask is not None and jnp.issubdtype(jnp.result_type(operands[i]), np.floating):
                 stand_in = _stand_in(name, i, operands[i], ~mask if zeroed is None else zeroed)
                 operands[i] = jnp.where(mask, operands[i], stand_in)
-        results = bind(equation, *operands)
+        if flag is None:
+            results = bind(equation, *operands)
+        else:
+            chosen = jnp.where(operands[flag] != 0, operands[1 - flag], np.float64(0))
+            results = [chosen if name == "mul" else chosen.sum()]
         if zeroed is None:
             return results
         result = jnp.where(np.asarray(used[0]), results[0], jax.lax.stop_gradient(results[0]))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 
 Test = Callable[[Any, core.JaxprEqn], bool]
@@ -39,6 +40,12 @@ def _type_of_the_operands(dtype: Any, equation: Any) -> bool:
     return dtype is None or all(atom.aval.dtype == dtype for atom in equation.invars)
 
 
+def _widest_type_of_the_operands(dtype: Any, equation: Any) -> bool:
+    """A product of doubles with another type, as in `np.array([1, 0]) @ x`, is in doubles."""
+    mixed = dtype == np.float64 and any(atom.aval.dtype == dtype for atom in equation.invars)
+    return mixed or _type_of_the_operands(dtype, equation)
+
+
 def _named(*names: str) -> Test:
     return lambda value, equation: getattr(value, "name", None) in names
 
@@ -61,7 +68,7 @@ _COMMON: dict[str, Test] = {
     **_all_of("sharding out_sharding weak_type precision"),
     "accuracy": lambda value, equation: value is None or _named("HIGHEST")(value, equation),
     "out_dtype": _type_of_the_operands,
-    "preferred_element_type": _type_of_the_operands,
+    "preferred_element_type": _widest_type_of_the_operands,
 }
 _INDEXING: dict[str, Test] = {
     **_all_of("dimension_numbers indices_are_sorted unique_indices"),

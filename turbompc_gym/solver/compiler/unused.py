@@ -15,6 +15,7 @@ import numpy as np
 from .constants import Constants
 from .flatten import Depends, Operation, Place, Value, bind, flatten, needed_for
 from .graph import Graph, Unsupported
+from .idioms import flag_position
 from .primitives import PLAIN_CALLS, is_on_arrays
 from .rules import ELEMENTWISE, INDEXING, MOVES, Nodes, apply_rule, has_rule, is_nonzero
 
@@ -29,6 +30,11 @@ _LINEAR = {
 }
 # With all their derivatives, these are finite wherever their operands are.
 _REGULAR = {"mul", "dot_general", "square", "sin", "cos", "tanh", "atan", "abs", "max", "min"}
+# These work entry by entry too, though a graph has no rule for them.
+_SPECIAL = {
+    *("lgamma", "digamma", "polygamma", "igamma", "igammac", "regularized_incomplete_beta"),
+    *("erf_inv", "bessel_i0e", "bessel_i1e", "zeta"),
+}
 
 
 class Guard(NamedTuple):
@@ -37,6 +43,7 @@ class Guard(NamedTuple):
     used: list[np.ndarray | None]  # for each operand; an elementwise one's have the result's shape
     zeroed: np.ndarray | None = None  # for an elementwise one: the entries that are a constant zero
     fixed: np.ndarray | None = None  # the used entries that do not depend on the point, if any
+    flag: int | None = None  # for a product: the factor that is a boolean
 
 
 def find_guards(
@@ -51,9 +58,14 @@ def find_guards(
     try:
         for operation in needed_for(outputs, operations, _is_followed):
             flow.follow(operation)
-        return flow.guards([flow.read(output) for output in outputs])
+        guards = flow.guards([flow.read(output) for output in outputs])
     except Unsupported:
         return {}
+    for operation in needed_for(outputs, operations):
+        if (flag := flag_position(operation)) is not None:
+            guard = guards.get(operation.place, Guard([None, None]))
+            guards[operation.place] = guard._replace(flag=flag)
+    return guards
 
 
 class _FlowGraph(Graph):
@@ -131,7 +143,7 @@ class _Flow:
         differentiable = any(_is_float(value) for value in operation.results)
         if linear or finite or not differentiable:
             results = self._results(operation, operands)
-        elif operation.name in ELEMENTWISE and _is_small(operation):
+        elif _is_small_and_elementwise(operation):
             (entries,) = self._results(operation, operands)
             results = [self._graph.marked(entries, self._graph.is_varying(entries))]
             self._entries[operation] = results[0]
@@ -179,6 +191,8 @@ class _Flow:
         if has_rule(operation) and _is_worth_following(operation, operands):
             with suppress(Unsupported):
                 return apply_rule(self._graph, operation, *operands)
+        if operation.name in _SPECIAL and _is_small_and_elementwise(operation):
+            return [np.vectorize(self._graph.fresh, [int])(*operands)]
         if (
             operation.name == "custom_jvp_call"
             and 1 < operation.results[0].size <= _LARGEST_FOLLOWED
@@ -249,8 +263,9 @@ def _is_regular(operation: Operation) -> bool:
     return operation.name in _REGULAR
 
 
-def _is_small(operation: Operation) -> bool:
-    return has_rule(operation) and operation.results[0].size <= _LARGEST_FOLLOWED
+def _is_small_and_elementwise(operation: Operation) -> bool:
+    known = operation.name in _SPECIAL or (operation.name in ELEMENTWISE and has_rule(operation))
+    return known and operation.results[0].size <= _LARGEST_FOLLOWED
 
 
 def _is_worth_following(operation: Operation, operands: Sequence[Nodes]) -> bool:
