@@ -89,6 +89,13 @@ EXACT_FUNCTIONS = {
     "mix": lambda a, b: jnp.array([a[0], b[0], 0.0]),
     "stop": jax.lax.stop_gradient,
 }
+# XLA's result for these depends on the code around them, so they are compared with what they mean.
+MEANINGS = {
+    "masked": lambda a, b: jnp.where(a > 0, b, 0.0),
+    "masked dot": lambda a, b: jnp.full(3, jnp.where(a > 0, b, 0.0).sum()),
+    "masked as a whole": lambda a, b: jnp.where(a[0] > 0, b, 0.0),
+    "sum": lambda a: jnp.full(3, jnp.sum(jax.lax.optimization_barrier(a))),
+}
 OPERATIONS = ARITHMETIC | EXACT | FUNCTIONS | EXACT_FUNCTIONS
 OF_TWO = {"add", "subtract", "multiply", "divide", "maximum", "minimum", "mod"}
 OF_TWO |= {"arctan2", "power", "hypot", "logaddexp"}
@@ -113,22 +120,28 @@ class Expression(NamedTuple):
 
     def __call__(self, z, p, t, error=None, spoilt=None):
         """With an `error`, each rounded result is off by about that share. `spoilt` collects
-        whether a zero met a NaN or an infinity in a product, where a constant zero would win."""
+        whether a zero met a NaN or an infinity in a product, where a constant zero would win, and
+        whether one met a function that is SINGULAR."""
         if self.name not in OPERATIONS:
             leaves = {"z": z, "p": p, "t": t - np.arange(3.0), "constant": self.operands}
             return jnp.asarray(leaves[self.name])
         operands = [operand(z, p, t, error, spoilt) for operand in self.operands]
-        result = OPERATIONS[self.name](*operands)
+        ours = error is None and spoilt is None
+        result = (OPERATIONS if ours else OPERATIONS | MEANINGS)[self.name](*operands)
         if spoilt is not None and self.name in PRODUCTS:
             has_zero = self.name in WITH_ZEROS or jnp.any(jnp.array(operands) == 0)
-            spoilt.append(has_zero & jnp.isnan(result).any())
+            spoilt.append(jnp.array([has_zero & jnp.isnan(result).any(), False]))
+        if spoilt is not None and self.name in SINGULAR:
+            spoilt.append(jnp.array([False, jnp.any(operands[0] == 0)]))
         if error is None or self.is_constant() or self.name in EXACT | EXACT_FUNCTIONS:
             return result
         return result * (1 + error @ self.wobble)
 
 
-WITH_ZEROS = {"sparse", "integer matrix", "masked", "masked dot", "masked as a whole"}
+WITH_ZEROS = {"sparse", "integer matrix"}
 PRODUCTS = {"multiply", "divide", "dot", "cumprod", "hypot", "sinc", *WITH_ZEROS}
+# At zero, JAX's formulas for their derivatives may hold 0 * NaN, which only a tape takes as zero.
+SINGULAR = {"arctan2", "power", "sinc"}
 ERRORS = np.concatenate([np.zeros((1, 2)), 1e-13 * np.eye(2), -1e-13 * np.eye(2)])
 
 
@@ -142,8 +155,12 @@ def draw(random, names, depth):
     ours = code is not None and code.co_name == "<lambda>"
     count = code.co_argcount if ours else 1 + (name in OF_TWO)
     operands = [draw(random, names, depth - 1) for _ in range(count)]
-    if name in ("add", "subtract", "scatter add") and any(map(may_be_all_zeros, operands)):
+    if name in ("add", "subtract", "scatter add", "sum") and any(map(may_be_all_zeros, operands)):
         return draw(random, names, depth)  # XLA takes -0 + 0 as -0 or as 0, as its passes fall
+    if name.startswith("masked") and operands[0].is_constant():
+        return draw(random, names, depth)  # a constant mask is a constant zero, as in "sparse"
+    if name == "subtract" and str(operands[0]) == str(operands[1]):
+        return draw(random, names, depth)  # only a tape sees that the slope of z - z is zero
     return Expression(name, operands, random.standard_normal((2, 3)))
 
 
@@ -212,9 +229,9 @@ def by_jax(mode, expression):
 
 def is_spoilt(expression):
     def at(z, p, t):
-        spoilt = [False]
+        spoilt = []
         expression(z, p, t, spoilt=spoilt)
-        return functools.reduce(jnp.logical_or, spoilt, jnp.zeros(1, bool))
+        return functools.reduce(jnp.logical_or, spoilt, jnp.zeros(2, bool))
 
     return everywhere(at)
 
@@ -285,8 +302,9 @@ def tape_differences(seed, tally):
     results = run_once(lambda z, p: jax.tree.map(lambda way: way(z, p), ways), z, p)
 
     differences, finite = [], every(np.isfinite(z))
-    for expression, (tape, plain, spoilt, xla) in zip(expressions, results, strict=True):
+    for expression, (tape, plain, flags, xla) in zip(expressions, results, strict=True):
         check = functools.partial(compare, tally, expression, z=z, p=p)
+        spoilt, singular = np.split(flags, 2, axis=2)
         steady = every(trusted(plain["value"])[1])
         for name in tape:
             expected, where = trusted(plain[name])
@@ -296,7 +314,7 @@ def tape_differences(seed, tally):
             differences += check(name, tape[name], expected, where)
             differences += check(f"guarded {name}", xla[name], expected, where & finite)
         usable = [every(np.isfinite(np.concatenate([*x.values()], axis=2))) for x in (tape, xla)]
-        differences += check("finiteness", *usable, steady & finite)
+        differences += check("finiteness", *usable, steady & finite & ~singular)
         tally["expressions"] += 1
     return differences
 

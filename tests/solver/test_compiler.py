@@ -14,6 +14,7 @@ from random_expressions import formula_differences, tape_differences
 import turbompc_gym as tg
 from turbompc_gym.solver import structure
 from turbompc_gym.solver.compiler.flatten import Depends, Value, flatten, run
+from turbompc_gym.solver.compiler.graph import Graph
 from turbompc_gym.solver.compiler.indexing import MISSING, gather_addresses, scatter_addresses
 from turbompc_gym.solver.compiler.rules import has_rule
 from turbompc_gym.solver.evaluation import evaluate_fast
@@ -45,6 +46,12 @@ def test_formulas_of_random_expressions_match_jax(seed):
     tally = Counter()
     assert formula_differences(seed, tally) == []
     assert tally["numbers"] > 200 * tally["expressions"] > 0
+
+
+def test_an_odd_power_of_a_constant_zero_keeps_its_sign():
+    graph = Graph()
+    powers = [graph.power(graph.constant(-0.0), exponent) for exponent in (-3, -2)]
+    assert [graph.values[node] for node in powers] == [-np.inf, np.inf]
 
 
 INDICES = [

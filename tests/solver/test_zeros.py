@@ -80,6 +80,8 @@ UNUSED = {
         2 * p + jnp.sum((x[0] < 0) * jax.lax.stop_gradient(jnp.sqrt(x)))
     ),
     "in a sum": lambda x, p: jnp.sum(FIRST * jnp.log(jnp.exp(p * jnp.sqrt(x)))),
+    "in a running product": lambda x, p: p * jnp.cumprod(jnp.sqrt(x))[0],
+    "only compared": lambda x, p: (lambda y: jnp.where(y[1] > 0, 0.0, y[0]))(jnp.sqrt(p**2 * x)),
     "in a call": lambda x, p: jax.jit(jax.checkpoint(jnp.sqrt))(p**2 * x)[0],
     "with a custom derivative": lambda x, p: jax.scipy.special.logit(
         jax.nn.sigmoid(2 * p) * (x + 1) / 5
@@ -115,6 +117,12 @@ def test_a_custom_derivative_keeps_the_entries_that_only_it_uses():
     swapped.defjvp(lambda primals, tangents: (swapped(*primals), tangents[0][::-1]))
     found = slopes(lambda x, p: swapped(jnp.sqrt(x * p))[0], [4.0, 9.0], 1.0)
     assert_allclose(found, [2, 2, 1.5], rtol=1e-12)
+
+
+def test_an_entry_that_only_a_second_derivative_uses_is_kept():
+    prepared, theta = prepare(aiming_at(lambda x, p: jnp.sinc(2 * x)[0]), None, solve=print)
+    curvature = jax.jit(jax.hessian(lambda z: prepared.model.cost(theta, z, 0)))(np.zeros(3))
+    assert_allclose(curvature[0, 0], -8 * np.pi**2 / 3, rtol=1e-12)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

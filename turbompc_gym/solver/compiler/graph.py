@@ -124,6 +124,8 @@ class Graph:
             return self.div(ONE, self.power(a, -exponent))
         if exponent <= 1:
             return a if exponent else ONE
+        if a in ZEROS:
+            return a if exponent % 2 else ZERO
         half = self.power(a, exponent // 2)
         return self.mul(self.mul(half, half), self.power(a, exponent % 2))
 

@@ -87,6 +87,6 @@ def _stand_in(name: str, position: int, operand: Any, zeroed: np.ndarray) -> jax
     operand = jax.lax.stop_gradient(operand)
     if name == "div" and position == 1 and zeroed.any():
         return jnp.where(~zeroed | (jnp.abs(operand) > 0), operand, 1.0)
-    if name in ("mul", "dot_general") and zeroed.any():
+    if name in ("mul", "dot_general", "cumprod", "reduce_prod") and zeroed.any():
         return jnp.where(~zeroed | jnp.isfinite(operand), operand, 1.0)
     return operand

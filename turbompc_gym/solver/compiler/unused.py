@@ -5,7 +5,7 @@ drops it. Whole-array code keeps it, and turns it into 0 * NaN if it is undefine
 here let `guards.py` make such code agree with the graph.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -30,6 +30,8 @@ _LINEAR = {
 }
 # With all their derivatives, these are finite wherever their operands are.
 _REGULAR = {"mul", "dot_general", "square", "sin", "cos", "tanh", "atan", "abs", "max", "min"}
+# The nodes through which no derivative passes.
+_WITHOUT_SLOPE = ("lt", "le", "eq", "sign", "floor", "ceil", "round", "rint")
 # These work entry by entry too, though a graph has no rule for them.
 _SPECIAL = {
     *("lgamma", "digamma", "polygamma", "igamma", "igammac", "regularized_incomplete_beta"),
@@ -94,12 +96,12 @@ class _FlowGraph(Graph):
         flags = [node not in self.values for node in nodes.ravel().tolist()]
         return np.array(flags, bool).reshape(nodes.shape)
 
-    def leading_to(self, results: Sequence[Nodes]) -> np.ndarray:
+    def leading_to(self, results: Sequence[Nodes], but_through: Collection[str] = ()) -> np.ndarray:
         found = [False] * len(self.nodes)
         for node in {node for nodes in results for node in nodes.ravel().tolist()}:
             found[node] = True
         for node in reversed(range(len(found))):
-            if found[node] and node not in self.values:
+            if found[node] and self.nodes[node][0] not in ("constant", *but_through):
                 for operand in self.nodes[node][1:]:
                     found[operand] = True
         return np.array(found)
@@ -162,8 +164,11 @@ class _Flow:
     def guards(self, results: Sequence[Nodes]) -> dict[Place, Guard]:
         graph, guards = self._graph, {}
         used, moving = graph.leading_to(results), graph.following_the_point()
+        differentiated = graph.leading_to(results, but_through=_WITHOUT_SLOPE)
         for operation, entries in self._entries.items():
-            mask, fixed = used[entries] & graph.is_varying(entries), None
+            # JAX itself leaves out the derivative of an array that is only compared.
+            needed = differentiated if differentiated[entries].any() else used
+            mask, fixed = needed[entries] & graph.is_varying(entries), None
             if operation.results[0].depends == Depends.POINT and not _is_regular(operation):
                 fixed = mask & ~moving[entries]
             fixed = fixed if fixed is not None and fixed.any() else None
@@ -203,7 +208,10 @@ class _Flow:
         return [np.broadcast_to(hub, value.aval.shape) for value in operation.results]
 
     def _with_tangents(self, operation: Operation, operands: Sequence[Nodes]) -> list[Nodes]:
-        """A custom derivative may use entries that the value does not, so both are followed."""
+        """A custom derivative may use entries that the value does not, so it is followed too.
+
+        So is the second: that of `sinc` at zero is the first to use its operand.
+        """
         first = operation.equation.params["num_consts"]
         moved = [i for i, x in enumerate(operation.operands) if i >= first and _is_float(x)]
 
@@ -213,7 +221,7 @@ class _Flow:
                 return bind(operation.equation, *(given.get(i, x) for i, x in enumerate(arrays)))
 
             primals = [arrays[i] for i in moved]
-            return jax.jvp(call, primals, primals)
+            return jax.jvp(lambda *at: jax.jvp(call, at, at), primals, primals)
 
         avals = [value.aval for value in operation.operands]
         inputs = [Value(aval, Depends.POINT) for aval in avals]
@@ -226,7 +234,7 @@ class _Flow:
             self._nodes.update(zip(step.results, results, strict=True))
         nodes, count = [self.read(value) for value in outputs], len(operation.results)
         join = np.vectorize(self._graph.fresh, [int])
-        return [join(*pair) for pair in zip(nodes[:count], nodes[count:], strict=True)]
+        return [join(*nodes[i::count]) for i in range(count)]
 
     def _numbers(self, value: Value) -> np.ndarray:
         """The distinct numbers in a constant, or NaN."""
