@@ -128,4 +128,7 @@ class RunFolder:
         if not path.exists():
             return start, []
         header, arrays = archive.read_archive(path, "checkpoint", FORMAT_VERSION)
-        return archive.restore(path, arrays, start), header["rows"]
+        # A warm start does not read a solution's diagnosis, of which an older file has less.
+        leaves = archive.named_leaves(start).items()
+        diagnoses = {name: np.asarray(leaf) for name, leaf in leaves if "/blame/" in name}
+        return archive.restore(path, diagnoses | arrays, start), header["rows"]
