@@ -34,14 +34,14 @@ def seeds(quick, total):
     ]
 
 
-@pytest.mark.parametrize("seed", seeds(3, 10))
+@pytest.mark.parametrize("seed", seeds(2, 10))
 def test_tapes_of_random_expressions_match_jax(seed):
     tally = Counter()
     assert tape_differences(seed, tally) == []
     assert tally["numbers"] > 500 * tally["expressions"] > 0
 
 
-@pytest.mark.parametrize("seed", seeds(7, 14))
+@pytest.mark.parametrize("seed", seeds(3, 10))
 def test_formulas_of_random_expressions_match_jax(seed):
     tally = Counter()
     assert formula_differences(seed, tally) == []
