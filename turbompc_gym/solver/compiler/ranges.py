@@ -105,12 +105,18 @@ def _bodies(operation: Operation) -> list[tuple[Any, Sequence[Value]]]:
     name, params = operation.equation.primitive.name, operation.equation.params
     if name == "cond":
         return [(branch, operation.operands[1:]) for branch in params["branches"]]
-    if name == "scan" and "num_consts" in params:
-        return [(params["jaxpr"], operation.operands[: params["num_consts"]])]
+    if name == "scan":
+        return [(params["jaxpr"], operation.operands[: _count_constants(params)])]
     if name == "while":
         first = params["cond_nconsts"]
         return [(params["body_jaxpr"], operation.operands[first : first + params["body_nconsts"]])]
     return []
+
+
+def _count_constants(scan: Mapping[str, Any]) -> int:
+    """JAX 0.10 gives their number, and 0.12 a tree of the operands. Otherwise none is assumed."""
+    unpack = getattr(scan.get("ft_in"), "unpack", None)
+    return len(unpack()[0]) if unpack else int(scan.get("num_consts", 0))
 
 
 def _accesses(operation: Operation) -> Iterator[_Access]:
