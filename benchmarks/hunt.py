@@ -215,14 +215,14 @@ def hunt(name: str, seeds: range, options: tg.Options) -> tuple[Counter[str], li
         results = jax.device_get(our_solver(kind.family, options)(*batch))
         for lane, (p, _) in enumerate(drawn[: seeds.stop - first]):
             result = jax.tree.map(lambda leaf, lane=lane: leaf[lane], results)
-            found = _verdicts(name, judge, p, result)
+            found = verdicts(name, judge, p, result)
             counts.update(column for column, verdict in found.items() if verdict)
             where = f"{name}, seed {first + lane}"
             faults += [f"{where}: {fault}: {found[fault]}" for fault in FAULTS if found.get(fault)]
     return counts, faults
 
 
-def _verdicts(name: str, judge: Judge, p: Numbers, result: Result) -> dict[str, Any]:
+def verdicts(name: str, judge: Judge, p: Numbers, result: Result) -> dict[str, Any]:
     kind, plan = KINDS[name], jax.tree.map(lambda leaf: leaf[0], result.plan)
     rival = judge.solve(p)
     solved, infeasible = plan.status == tg.Status.SOLVED, plan.status == tg.Status.INFEASIBLE

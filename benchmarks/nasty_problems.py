@@ -1,6 +1,6 @@
 """Seeded small problems that are hard on a status or a gradient.
 
-A family fixes the functions, so that its problems share one compilation. A kind draws their numbers.
+A family fixes the functions, so that its problems share a compilation. A kind draws their numbers.
 Each function takes `m`, which is `jax.numpy`, or NumPy over CasADi's symbols.
 """
 

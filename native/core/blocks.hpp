@@ -26,10 +26,11 @@ TG_INLINE void update_tile(Block<Real> c, Block<Real> a, const Real* w, Block<Re
     TG_UNROLL for (int j = Diagonal ? i : 0; j < Columns; ++j) sum[i][j] = Q::vecs(c[i])[j];
   }
   for (int k = 0; k < depth; ++k) {
+    typename Team::Vec weighted[Columns];
+    TG_UNROLL for (int j = 0; j < Columns; ++j) weighted[j] = w[k] * Q::vecs(b[k])[j];
     TG_UNROLL for (int i = 0; i < Rows; ++i) {
-      const Real factor = a[k][i] * w[k];
       TG_UNROLL for (int j = Diagonal ? i : 0; j < Columns; ++j) {
-        const auto term = factor * Q::vecs(b[k])[j];
+        const auto term = a[k][i] * weighted[j];
         sum[i][j] = sign == Sign::kAdd ? sum[i][j] + term : sum[i][j] - term;
       }
     }

@@ -36,7 +36,8 @@ enum Output { kSolution, kSolvedCostates, kSolvedMultipliers, kReport, kOutputs 
 
 // A problem that is not wanted is skipped, and its outputs are zero.
 // kLargestForce is for a derivative: the largest multiplier of the solution that it belongs to.
-enum Request { kWanted, kFirstDamping, kLargestForce, kRequestSize };
+// kColdStart makes a whole problem ignore its start, as it does one that is not finite.
+enum Request { kWanted, kFirstDamping, kLargestForce, kColdStart, kRequestSize };
 
 enum Report { kStatus, kIterations, kPrimalResidual, kDualResidual, kDamping, kReportSize };
 

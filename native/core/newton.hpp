@@ -198,14 +198,20 @@ struct Newton {
     smooth_slope = team.sum(smooth_slope);
     smooth_curvature = team.sum(smooth_curvature);
 
+    for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
+      const Vec side = Q::vecs(qp.side)[i];
+      Q::vecs(qp.row_spare)[row] =
+          side != 0.0 ? excess(qp, row, side, limits) : shifted(qp, row, limits);
+    });
+
     Vec length = splat<Vec>(1.0), low{}, high = length;
     for (int trial = 0; trial < kLineSearchSteps && team.any(searching); ++trial) {
       Vec slope{}, curvature{};
       for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
         const Vec change = Q::vecs(qp.row_work)[row], force = Q::vecs(qp.stiffness)[i] * change;
         const Vec side = Q::vecs(qp.side)[i], room = row_margin(qp, settings, row);
-        const Vec held = excess(qp, row, side, limits) + length * change;
-        const Vec v = shifted(qp, row, limits) + length * change;
+        const Vec held = Q::vecs(qp.row_spare)[row] + length * change;
+        const Vec v = side != 0.0 ? held + (side > 0.0 ? limits.upper : limits.lower) : held;
         const Mask holds = side * held > 0.0 || limits.lower == limits.upper;
         const Vec over = holds ? held : v - clip(v, limits.lower - room, limits.upper + room);
         slope += force * over;

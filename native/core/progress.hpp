@@ -12,7 +12,7 @@ constexpr double kLargestDamping = 1e12;
 // does not depend on how long its neighbours take.
 template <class Vec>
 struct Progress {
-  Vec status, iterations;
+  Vec status, iterations, measurements;
   Vec primal, dual;  // residuals, in units of which the tolerances are a fraction
   Vec damping;
   CostSize<Vec> cost;
@@ -100,7 +100,7 @@ TG_FN Progress<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settin
   progress.status = splat<Vec>(double{kRunning});
   progress.primal = progress.dual = splat<Vec>(kNan);
   progress.damping = team.request(kFirstDamping);
-  progress.stop(!load(team, qp), kNonFinite);
+  progress.stop(!load(team, qp, settings.purpose), kNonFinite);
 
   const Vec fixed =
       drop_fixed_rows(team, qp, derivative ? kInfinity : settings.acceptable_violation);
@@ -130,7 +130,6 @@ TG_FN Progress<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settin
   scale_columns(team, qp);
   measure_rows(team, qp);
   progress.cost = measure_cost(team, qp, settings.purpose);
-  measure_variables(team, qp, settings.purpose);
   return progress;
 }
 

@@ -72,13 +72,12 @@ struct Qp {
   Real* column_scale;  // [width]
   Real* proximal;      // [width], the diagonal that sigma and damping multiply
   Real* magnitude;     // of each row
-  Real* inverse_size;  // of each variable's own cost, see measure_variables
   Real* envelope;      // scratch for the Ruiz passes
 
-  Real *x, *px;       // the iterate and P x
-  Real *rows, *y;     // the rows' values at x, and their multipliers
-  Real *step, *work;  // variable vectors; linear systems are solved in `step`
-  Real* centre;       // of the proximal term
+  Real *x, *px;               // the iterate and P x
+  Real *rows, *y;             // the rows' values at x, and their multipliers
+  Real *step, *work, *spare;  // variable vectors; linear systems are solved in `step`
+  Real* centre;               // of the proximal term
   Real *row_work, *row_spare;
   Real* weight;            // w in S = P + diagonal + A' diag(w) A
   Real *stiffness, *side;  // of the inequality rows: w while active; -1, 0 or 1
@@ -100,7 +99,7 @@ struct Qp {
     const auto take = [&](int count, auto&... pieces) { ((pieces = arena.take(count)), ...); };
     take(width, column_scale, proximal);
     take((shape.states + shape.general) * (width + 1), envelope);
-    take(variables, inverse_size, gradient, x, px, step, work, centre);
+    take(variables, gradient, x, px, step, work, centre, spare);
     take(all_rows, magnitude, rows, y, row_work, row_spare, weight);
     take(all_rows - first_inequality, lower, upper, softness, stiffness, side);
     take(settings.method == Method::kAdmm ? all_rows : 0, copy);
@@ -116,11 +115,6 @@ struct Qp {
 
   TG_INLINE Real* hessian_at(int t) const {
     return hessian[hessian.count == nodes || t == 0 ? t : (t < shape.horizon ? 1 : 2)];
-  }
-
-  // P's diagonal entry, and zero for a pinned variable: that is part of a constant.
-  TG_INLINE Real curvature(int t, int j) const {
-    return t == 0 && j < shape.pinned ? Real{} : absolute(hessian_at(t)[j * (width + 1)]);
   }
 
   TG_INLINE static Vec* vecs(Real* reals) { return reinterpret_cast<Vec*>(reals); }

@@ -21,7 +21,7 @@ constexpr double kStiffest = 1e3;
 // which may be as large as the multipliers are. Neither residual counts for less than this share of
 // that.
 constexpr double kGradientShare = 1e-3;
-constexpr double kUndoubtedIterations = 2;
+constexpr double kQuickMeasurements = 2;  // most solves need no more
 
 // A violation this far inside the tolerance activates no row, or rounding could flip a weakly
 // active row for ever.
@@ -39,16 +39,16 @@ TG_INLINE Vec row_residual(Vec value, Vec y, Limits<Vec> row) {
   return absolute(relaxed - nearest);
 }
 
-// `terms` holds the size of what each row's value is the sum of, or a lower bound of that.
-template <class Team, class Real, class Vec = typename Team::Vec>
-TG_FN Vec primal_residual(const Team& team, const Qp<Team>& qp, const Real* terms) {
+// `noise(i)` is what rounding may have added to row i.
+template <class Team, class Noise, class Vec = typename Team::Vec>
+TG_FN Vec primal_residual(const Team& team, const Qp<Team>& qp, Noise noise) {
   using Q = Qp<Team>;
   Norm<Vec> rows;
   for_each_row(team, qp, [&](int i, Limits<Vec> row) {
     const Vec residual = row_residual(Q::vecs(qp.rows)[i], Q::vecs(qp.y)[i], row);
     // A row with tiny coefficients is judged as if they were of size one.
     const Vec strictness = larger(invert_power_of_two(Q::vecs(qp.magnitude)[i]), 1.0);
-    rows.add(larger(residual - kRounding * absolute(Q::vecs(terms)[i]), 0.0) * strictness);
+    rows.add(larger(residual - noise(i), 0.0) * strictness);
   });
   return rows.over(team);
 }
@@ -57,9 +57,29 @@ template <class Vec>
 struct DualUnits {
   Vec whole;   // for an entry whose own terms are of the cost's size
   Vec length;  // times a variable's curvature, a term of its entry
+
+  TG_INLINE Vec of(Vec own) const {
+    return smaller(kOwnTerms * larger(own, kNegligible * whole), whole);
+  }
 };
 
-// With the Lagrangian's gradient in qp.work, and the terms of each entry added up.
+// An upper bound that needs no products. With the Lagrangian's gradient in qp.work, it leaves the
+// size of each variable's own cost in qp.spare.
+template <class Team, class Vec>
+TG_FN Vec dual_residual_by_sizes(const Team& team, Qp<Team>& qp, Purpose purpose, Vec least,
+                                 DualUnits<Vec> units) {
+  using Q = Qp<Team>;
+  gather_curvatures(team, qp, qp.spare);
+  Norm<Vec> dual;
+  team.for_each(qp.variable_count, [&](int i) {
+    Vec& size = Q::vecs(qp.spare)[i];
+    size = units.length * larger(own_size(size, Q::vecs(qp.gradient)[i], purpose), least);
+    dual.add(Q::vecs(qp.work)[i] / units.of(size));
+  });
+  return dual.over(team);
+}
+
+// After that, with the terms of each entry added up.
 template <class Team, class Vec>
 TG_FN Vec dual_residual_by_terms(const Team& team, Qp<Team>& qp, DualUnits<Vec> units) {
   using Q = Qp<Team>;
@@ -77,8 +97,7 @@ TG_FN Vec dual_residual_by_terms(const Team& team, Qp<Team>& qp, DualUnits<Vec> 
   Norm<Vec> dual;
   team.for_each(qp.variable_count, [&](int i) {
     const Vec terms = Q::vecs(qp.step)[i];
-    const Vec own = larger(units.length * invert_power_of_two(Q::vecs(qp.inverse_size)[i]), terms);
-    const Vec unit = smaller(kOwnTerms * larger(own, kNegligible * units.whole), units.whole);
+    const Vec unit = units.of(larger(Q::vecs(qp.spare)[i], terms));
     dual.add(larger(absolute(Q::vecs(qp.work)[i]) - kRounding * smaller(terms, most), 0.0) / unit);
   });
   return dual.over(team);
@@ -93,7 +112,7 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
                 [&](int i) { Q::vecs(qp.work)[i] = Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i]; });
   clear_pinned(team, qp, qp.work);
   const CostSize<Vec>& cost = progress.cost;
-  DualUnits<Vec> units{{}, splat<Vec>(1.0)};
+  DualUnits<Vec> units{splat<Vec>(1.0), splat<Vec>(1.0)};
   Vec row_unit = splat<Vec>(1.0);
   if (settings.purpose == Purpose::kDerivative) {
     const Vec length = larger(norm(team, qp.x, qp.variable_count), progress.right_rows);
@@ -105,7 +124,7 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
     const Vec reach = force / team.request(kLargestForce);
     units.whole = force > 0.0 ? smaller(units.whole, force) : units.whole;
     row_unit = reach > 0.0 ? smaller(units.length, reach) : units.length;
-  } else {
+  } else if (team.any(cost.curvature < 1.0)) {
     const Vec size = larger(norm(team, qp.work, qp.variable_count), cost.curvature);
     units.whole = size > 0.0 ? smaller(size, 1.0) : splat<Vec>(1.0);
   }
@@ -116,28 +135,29 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
     });
   }
   add_transposed_rows(team, qp, qp.work, qp.y);
-  Norm<Vec> imbalance;
-  Vec by_own{};
-  team.for_each(qp.variable_count, [&](int i) {
-    imbalance.add(Q::vecs(qp.work)[i]);
-    by_own = larger(by_own, absolute(Q::vecs(qp.work)[i]) * Q::vecs(qp.inverse_size)[i]);
-  });
-  const Vec by_whole = imbalance.over(team) / units.whole;
-  by_own = smaller(team.max(by_own) / units.length, by_whole / kNegligible) / kOwnTerms;
-  Vec primal = primal_residual(team, qp, qp.rows) / row_unit, dual = larger(by_whole, by_own);
+  const Vec imbalance = norm(team, qp.work, qp.variable_count);
+  Vec primal = primal_residual(team, qp, [](int) { return Vec{}; }) / row_unit;
+  Vec dual = imbalance / units.of(units.length * cost.least);
 
-  const auto late = which && progress.iterations >= kUndoubtedIterations;
+  progress.measurements += which ? splat<Vec>(1.0) : Vec{};
+  const auto late = which && progress.measurements > kQuickMeasurements;
   const auto rounded = late && primal > settings.primal_tolerance;
   if (team.any(rounded)) {
     load_offsets(team, qp, qp.row_spare);
     team.for_each(qp.row_count,
                   [&](int i) { Q::vecs(qp.row_spare)[i] = absolute(Q::vecs(qp.row_spare)[i]); });
     add_rows(team, qp, qp.row_spare, qp.x, Absolute{});
-    primal = rounded ? primal_residual(team, qp, qp.row_spare) / row_unit : primal;
+    const auto noise = [&](int i) { return kRounding * Q::vecs(qp.row_spare)[i]; };
+    primal = rounded ? primal_residual(team, qp, noise) / row_unit : primal;
   }
-  const auto close = which && by_whole <= settings.dual_tolerance;
-  const auto doubted = (late || close) && dual > settings.dual_tolerance;
-  if (team.any(doubted)) dual = doubted ? dual_residual_by_terms(team, qp, units) : dual;
+  const auto doubted = which && dual > settings.dual_tolerance;
+  if (team.any(doubted)) {
+    const Vec by_sizes = dual_residual_by_sizes(team, qp, settings.purpose, cost.least, units);
+    dual = doubted ? by_sizes : dual;
+    const auto close = imbalance <= settings.dual_tolerance * units.whole;
+    const auto open = doubted && (late || close) && dual > settings.dual_tolerance;
+    if (team.any(open)) dual = open ? dual_residual_by_terms(team, qp, units) : dual;
+  }
   progress.primal = which ? primal : progress.primal;
   progress.dual = which ? dual : progress.dual;
 }

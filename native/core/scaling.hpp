@@ -120,78 +120,70 @@ template <class Vec>
 struct CostSize {
   Vec curvature;  // the largest diagonal entry of P
   Vec scale;      // their typical size in equilibrated variables, and never zero
+  Vec least;      // the least `own_size` that is not zero
 };
 
-// Leaves P's diagonal in qp.work.
+// A variable's curvature, or else its slope. A derivative's right-hand side is no slope.
+template <class Vec>
+TG_INLINE Vec own_size(Vec curvature, Vec slope, Purpose purpose) {
+  if (purpose == Purpose::kDerivative) return curvature;
+  return curvature > 0.0 ? curvature : absolute(slope);
+}
+
+// P's diagonal, with zero for a pinned variable: that is part of a constant.
+template <class Team, class Real>
+TG_INLINE void gather_curvatures(const Team& team, const Qp<Team>& qp, Real* result) {
+  team.for_each(qp.nodes, [&](int t) {
+    const Real* block = qp.hessian_at(t);
+    const int first = t == 0 ? qp.shape.pinned : 0, n = qp.shape.variables, width = qp.width;
+    for (int j = 0; j < width; ++j) {
+      result[t * width + j] = first <= j && j < n ? absolute(block[j * (width + 1)]) : Real{};
+    }
+  });
+}
+
 template <class Team, class Vec = typename Team::Vec>
 TG_FN CostSize<Vec> measure_cost(const Team& team, Qp<Team>& qp, Purpose purpose) {
   using Q = Qp<Team>;
-  team.for_each(qp.nodes, qp.shape.variables,
-                [&](int t, int j) { qp.work[t * qp.width + j] = qp.curvature(t, j); });
-  const auto curvatures = [&](auto add) {
-    team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
-      const Vec scale = Q::vecs(qp.column_scale)[j];
-      add(Q::vecs(qp.work)[t * qp.chunks + j] * scale * scale);
+  gather_curvatures(team, qp, qp.work);
+  team.for_each(qp.variable_count, [&](int i) {
+    Q::vecs(qp.step)[i] = absolute(Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i]);
+  });
+  clear_pinned(team, qp, qp.step);
+  Vec curvature{}, most{}, slope{}, least = splat<Vec>(kLargestSize), least_scaled = least;
+  team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
+    const int i = t * qp.chunks + j;
+    const Vec size = Q::vecs(qp.work)[i], scale = Q::vecs(qp.column_scale)[j];
+    const Vec own = own_size(size, Q::vecs(qp.step)[i], purpose);
+    curvature = larger(curvature, size);
+    most = larger(most, size * scale * scale);
+    slope = larger(slope, Q::vecs(qp.step)[i] * scale);
+    least = smaller(least, own > 0.0 ? own : splat<Vec>(kLargestSize));
+    least_scaled =
+        smaller(least_scaled, size > 0.0 ? size * scale * scale : splat<Vec>(kLargestSize));
+  });
+  const auto typical = [&](Vec largest, const auto* sizes, bool squared) {
+    return typical_size(team, largest, [&](auto add) {
+      team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
+        const Vec scale = Q::vecs(qp.column_scale)[j];
+        add(Q::vecs(sizes)[t * qp.chunks + j] * (squared ? scale * scale : scale));
+      });
     });
   };
-  Vec curvature{}, most{}, least = splat<Vec>(kInfinity);
-  team.for_each(qp.variable_count,
-                [&](int i) { curvature = larger(curvature, Q::vecs(qp.work)[i]); });
-  curvatures([&](Vec size) {
-    most = larger(most, size);
-    least = size > 0.0 ? smaller(least, size) : least;
-  });
   Vec scale = team.max(most);
-  const auto spread = scale > 0.5 * kOutlier * -team.max(-least);
-  if (team.any(spread)) scale = spread ? typical_size(team, scale, curvatures) : scale;
+  const auto spread = scale > 0.5 * kOutlier * -team.max(-least_scaled);
+  if (team.any(spread)) scale = spread ? typical(scale, qp.work, true) : scale;
 
-  if (purpose != Purpose::kDerivative) {
-    // A cost that is linear, or nearly so, is measured by its slope.
-    team.for_each(qp.variable_count, [&](int i) {
-      Q::vecs(qp.step)[i] = absolute(Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i]);
-    });
-    clear_pinned(team, qp, qp.step);
-    const auto slopes = [&](auto add) {
-      team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
-        add(Q::vecs(qp.step)[t * qp.chunks + j] * Q::vecs(qp.column_scale)[j]);
-      });
-    };
-    Vec slope{};
-    slopes([&](Vec size) { slope = larger(slope, size); });
-    slope = team.max(slope);
-    const auto sloped = kSlopeShare * slope > scale;
-    if (team.any(sloped)) {
-      slope = typical_size(team, slope, slopes);
-      scale = scale > 0.0 ? (sloped ? larger(scale, kSlopeShare * slope) : scale) : slope;
-    }
+  // A cost that is linear, or nearly so, is measured by its slope.
+  slope = team.max(slope);
+  const auto sloped = kSlopeShare * slope > scale;
+  if (purpose != Purpose::kDerivative && team.any(sloped)) {
+    slope = typical(slope, qp.step, false);
+    scale = scale > 0.0 ? (sloped ? larger(scale, kSlopeShare * slope) : scale) : slope;
   }
   scale = scale > 0.0 ? scale : splat<Vec>(1.0);
   if (team.any(spread)) stiffen_bounds(team, qp, scale);
-  return {team.max(curvature), scale};
-}
-
-// The inverse size of each variable's own cost, from P's diagonal in qp.work: its curvature, or
-// else its slope, or else the least that any variable has. It is rounded up to a power of two.
-template <class Team, class Vec = typename Team::Vec>
-TG_FN void measure_variables(const Team& team, Qp<Team>& qp, Purpose purpose) {
-  using Q = Qp<Team>;
-  if (purpose != Purpose::kDerivative) {
-    team.for_each(qp.variable_count, [&](int i) {
-      Vec& size = Q::vecs(qp.work)[i];
-      size = size > 0.0 ? size : absolute(Q::vecs(qp.gradient)[i]);
-    });
-    clear_pinned(team, qp, qp.work);
-  }
-  Vec least = splat<Vec>(kLargestSize);
-  team.for_each(qp.variable_count, [&](int i) {
-    const Vec size = Q::vecs(qp.work)[i];
-    least = size > 0.0 ? smaller(least, size) : least;
-  });
-  least = -team.max(-least);
-  team.for_each(qp.variable_count, [&](int i) {
-    const Vec size = clip(larger(Q::vecs(qp.work)[i], least), 1.0 / kLargestSize, kLargestSize);
-    Q::vecs(qp.inverse_size)[i] = invert_power_of_two(round_down_to_power_of_two(size));
-  });
+  return {team.max(curvature), scale, -team.max(-least)};
 }
 
 }  // namespace turbompc::TG_BUILD

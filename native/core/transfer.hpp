@@ -53,9 +53,25 @@ TG_FN Vec load_offsets(const Team& team, const Qp<Team>& qp, Real* rows) {
   return found + load_stages(team, qp, rows + qp.first_inequality, count, kValues, qp.nodes, count);
 }
 
+// Zeroes the multipliers and the free variables. The result's sum is zero if x is then finite.
+template <class Team, class Vec = typename Team::Vec>
+TG_FN Vec forget_start(const Team& team, Qp<Team>& qp, MaskOf<Vec> which) {
+  using Q = Qp<Team>;
+  using Real = typename Team::Real;
+  const auto chosen = team.entry(which ? splat<Vec>(1.0) : Vec{}) != 0.0;
+  team.for_each(qp.nodes * qp.width - qp.shape.pinned, [&](int i) {
+    Real& x = qp.x[qp.shape.pinned + i];
+    x = chosen ? Real{} : x;
+  });
+  team.for_each(qp.row_count, [&](int i) { Q::vecs(qp.y)[i] = which ? Vec{} : Q::vecs(qp.y)[i]; });
+  Vec poison{};
+  team.for_each(qp.chunks, [&](int j) { poison += Q::vecs(qp.x)[j] * 0.0; });
+  return poison;
+}
+
 // Returns whether the problem is made of numbers: nothing NaN, and only bounds infinite.
 template <class Team, class Vec = typename Team::Vec>
-TG_FN MaskOf<Vec> load(const Team& team, Qp<Team>& qp) {
+TG_FN MaskOf<Vec> load(const Team& team, Qp<Team>& qp, Purpose purpose) {
   using Q = Qp<Team>;
   using Real = typename Team::Real;
   const Shape& shape = qp.shape;
@@ -79,8 +95,6 @@ TG_FN MaskOf<Vec> load(const Team& team, Qp<Team>& qp) {
   stack(qp.general, kGeneral, shape.general);
   poison += vector(qp.gradient, qp.width, kGradient, qp.nodes, n);
   poison += load_offsets(team, qp, qp.rows);
-  poison += vector(qp.y, shape.states, kCostates, shape.horizon, shape.states);
-  poison += inequalities(qp.y + qp.first_inequality, kMultipliers);
   poison += inequalities(qp.softness, kSoftness);
   inequalities(qp.lower, kLower);
   inequalities(qp.upper, kUpper);
@@ -96,13 +110,20 @@ TG_FN MaskOf<Vec> load(const Team& team, Qp<Team>& qp) {
   const bool diagonal = !team.any(team.sum(splat<Vec>(off_diagonal)) != 0.0);
   team.for_each(1, [&](int) { qp.diagonal_hessian = diagonal; });
 
-  if (shape.stages[kStart] > 0) {
-    poison += team.load(qp.x, qp.width, kStart, qp.nodes, n);
-    multiply_hessian(team, qp, qp.px, qp.x);
-    add_rows(team, qp, qp.rows, qp.x);
+  const bool started = shape.stages[kStart] > 0;
+  Vec in_start = vector(qp.y, shape.states, kCostates, shape.horizon, shape.states);
+  in_start += inequalities(qp.y + qp.first_inequality, kMultipliers);
+  if (started) {
+    in_start += team.load(qp.x, qp.width, kStart, qp.nodes, n);
   } else {
     fill(team, qp.x, qp.variable_count, 0.0);
     fill(team, qp.px, qp.variable_count, 0.0);
+  }
+  const auto cold = team.sum(in_start) != 0.0 || team.request(kColdStart) != 0.0;
+  poison += purpose == Purpose::kWhole && team.any(cold) ? forget_start(team, qp, cold) : in_start;
+  if (started) {
+    multiply_hessian(team, qp, qp.px, qp.x);
+    add_rows(team, qp, qp.rows, qp.x);
   }
   return team.sum(poison) == 0.0;
 }

@@ -8,6 +8,23 @@ namespace turbompc::TG_BUILD {
 
 // A derivative that has used half its iterations is good enough at this many tolerances.
 constexpr double kLateDerivative = 1e3;
+constexpr double kQuickDerivative = 3;  // iterations from zero, which gather no rounding errors
+constexpr double kNearBound = 1e-9;
+
+// Whether any inequality is active, violated or nearly so.
+template <class Team, class Vec = typename Team::Vec>
+TG_FN MaskOf<Vec> touches_bounds(const Team& team, const Qp<Team>& qp) {
+  using Q = Qp<Team>;
+  Vec touches{};
+  team.for_each(qp.row_count - qp.dynamics_count, [&](int i) {
+    const Vec value = Q::vecs(qp.rows)[qp.dynamics_count + i];
+    const Vec room = smaller(Q::vecs(qp.upper)[i] - value, value - Q::vecs(qp.lower)[i]);
+    const auto clear =
+        room > kNearBound * (1.0 + absolute(value)) && Q::vecs(qp.y)[qp.dynamics_count + i] == 0.0;
+    touches = clear ? touches : splat<Vec>(1.0);
+  });
+  return team.max(touches) > 0.0;
+}
 
 // Puts each free variable exactly on its active hard bound, and inside the others. Returns the
 // problems in which that moved a variable; their px and rows are then out of date.
@@ -84,9 +101,13 @@ TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings
 
   const auto candidate = which && progress.running() && converged();
   if (!team.any(candidate)) return candidate;
-  const auto moved = move_inside_bounds(team, qp, candidate);
   // The verdict is on the point that is returned. SQP gives its own, after the step.
-  auto outdated = candidate && progress.iterations >= kUndoubtedIterations;
+  const double quick = settings.purpose == Purpose::kDerivative ? kQuickDerivative : 1.0;
+  auto outdated = candidate && progress.iterations > quick;
+  auto moved = outdated;
+  if (settings.purpose != Purpose::kDerivative)
+    moved = moved || (candidate && touches_bounds(team, qp));
+  if (team.any(moved)) moved = move_inside_bounds(team, qp, moved);
   if (settings.purpose == Purpose::kWhole) outdated = outdated || moved;
   if (settings.purpose != Purpose::kStep && team.any(outdated)) {
     recompute_products(team, qp, outdated);

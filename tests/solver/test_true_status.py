@@ -345,7 +345,8 @@ def test_a_stall_is_called_one_and_has_a_cause():
 
 def test_an_iteration_limit_is_not_called_a_stall_and_the_worst_row_is_named():
     problem = tg.Problem(
-        5, 1, 1, tg.discrete(lambda x, u, p, t: x + jnp.sin(3 * u)), lambda x, u, p, t: (x - 3) ** 2,
+        5, 1, 1, tg.discrete(lambda x, u, p, t: x + jnp.sin(3 * u)),
+        lambda x, u, p, t: (x - 3) ** 2,
         constraints=[tg.Constraint(lambda x, u, p, t: 1e-4 * u**2, upper=1e-5)],
     )  # fmt: skip
     text = tg.solve(problem, 0.0, options=tg.Options(max_iterations=1, step_length=1.0)).summary()

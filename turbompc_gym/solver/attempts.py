@@ -2,8 +2,8 @@
 
 At a saddle point the KKT conditions hold, and yet a nearby plan costs less. The QP's factorisation
 shows that the curvature is negative, but not in which direction. The solver finds that by itself
-from any point off the saddle's symmetry, so further attempts start from nudged plans. Bounds may block
-some nudges, and others lead to different minima, so four are tried and the cheapest result is kept.
+from any point off the saddle's symmetry, so further attempts start from nudged plans. Bounds may
+block some nudges, and others lead to different minima, so four are tried and the cheapest is kept.
 """
 
 from collections.abc import Callable
@@ -44,7 +44,7 @@ class Attempt(NamedTuple):
 class _Series(NamedTuple):
     best: Attempt
     going: jax.Array
-    saddle: Point  # that the attempts start from
+    saddle: jax.Array  # the z that the attempts start from
     saddle_cost: jax.Array
     nudge: jax.Array  # the number of the next, from 1; or 0 for none
     failed: jax.Array  # an attempt from this saddle was not solved
@@ -71,23 +71,23 @@ def best_attempt(
     is not wanted keeps its start."""
 
     def attempt(now: _Series) -> _Series:
-        moving = instance.fused(lambda: now.going & (now.nudge > 0))
-        point = instance.fused(lambda: _off_the_saddle(instance, now), moving, now.best.point)
-        new = solve_from(now.best._replace(point=point), now.going)
+        moving, point = now.going & (now.nudge > 0), now.best.point
+        z = instance.fused(lambda: _off_the_saddle(instance, now), moving, point.z)
+        new = solve_from(now.best._replace(point=point._replace(z=z)), now.going)
         return instance.fused(lambda: _after(instance.options, now, new), now.going, otherwise=now)
 
     first = _Series(
-        start, wanted, start.point, start.cost, jnp.zeros(()), jnp.zeros((), bool), jnp.zeros(())
+        start, wanted, start.point.z, start.cost, jnp.zeros(()), jnp.zeros((), bool), jnp.zeros(())
     )
     return jax.lax.while_loop(lambda now: any_lane(now.going), attempt, first).best
 
 
-def _off_the_saddle(instance: Instance, now: _Series) -> Point:
+def _off_the_saddle(instance: Instance, now: _Series) -> jax.Array:
     """Every variable up, every other one up, and then the opposites of those."""
-    odd = jax.lax.broadcasted_iota(int, now.saddle.z.shape, 1) % 2 == 1
+    odd = jax.lax.broadcasted_iota(int, now.saddle.shape, 1) % 2 == 1
     flipped = odd & ((now.nudge == 2) | (now.nudge == 4))
     signs = jnp.where(flipped, -1.0, 1.0) * jnp.where(now.nudge > 2, -1.0, 1.0)
-    return now.saddle._replace(z=nudged(instance, now.saddle.z, signs))
+    return nudged(instance, now.saddle, signs)
 
 
 def _after(options: Options, now: _Series, new: Attempt) -> _Series:
@@ -105,10 +105,12 @@ def _after(options: Options, now: _Series, new: Attempt) -> _Series:
     going = in_time & (midway | another | (best.retry & (now.attempts == 0)))
     unsettled = ~going & best.saddle & (failed | midway | another)
     stuck = best.outcome._replace(status=int(Status.MAX_ITERATIONS), stall=int(Stall.SADDLE))
+    saddle, saddle_cost = select(another, (best.point.z, best.cost), (now.saddle, now.saddle_cost))
     return _Series(
         best._replace(outcome=select(unsettled, stuck, best.outcome)),
         going,
-        *select(another, (best.point, best.cost), (now.saddle, now.saddle_cost)),
+        saddle,
+        saddle_cost,
         jnp.where(midway, now.nudge + 1, jnp.where(another, 1.0, 0.0)),
         failed & ~another,
         now.attempts + 1,

@@ -178,7 +178,7 @@ def _terms(model: Model, names: Collection[str], hessian: Hessian) -> list[Term]
         )
     first = 0
     for rows in model.blocks:
-        if names & {"values", "general", "row_slopes", *shared}:
+        if names & {"values", "general", "row_slopes", "void_force", *shared}:
             terms.append(
                 term(
                     partial(_row_parts, names, model, exact, rows, first),
@@ -304,9 +304,9 @@ def _row_parts(
     if rows.function and names & {"general", "row_slopes"}:
         jacobian = jax.jacfwd(function)(window.z)
         parts["row_slopes", 0] = jnp.pad(jnp.abs(jacobian).sum(axis=1), (first, model.rows - last))
-        if "void_force" in names and not has_degree(rows.function.polynomial, 1):
-            parts["void_force", 0] = _void_force(function, window.z, multipliers)
         parts["general", 0] = jnp.pad(jacobian, ((first, model.general - last), (0, 0)))
+    if "void_force" in names and rows.function and not has_degree(rows.function.polynomial, 1):
+        parts["void_force", 0] = _void_force(function, window.z, multipliers)
     return _only(names, parts | {("values", 0): jnp.pad(values, (first, model.rows - last))})
 
 

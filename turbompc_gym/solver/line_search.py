@@ -11,6 +11,7 @@ from .lanes import any_lane
 from .merit import Merit, Step, Weights, updated_weights
 from .model import Point
 from .optimality import Gauge, hard_violation, residuals, slack_penalty, violation
+from .structure import has_degree
 
 _LAGRANGIAN_SHARE = 0.1  # of its predicted decrease, which is twice a full Newton step's
 _ALLOWANCE_DECAY = 0.93  # each use shrinks the allowance, so such steps cannot cycle
@@ -110,11 +111,23 @@ def search(
 def _evaluated_at(
     instance: Instance, step: Step, length: jax.Array, wanted: jax.Array
 ) -> tuple[Point, Arrays]:
-    point = instance.fused(lambda: step.at(length), wanted)
+    model = instance.model
+
+    def move() -> tuple[Point, jax.Array]:
+        point = step.at(length)
+        is_general = jax.lax.broadcasted_iota(int, point.multipliers.shape, 1) < model.general
+        hard = is_general & (instance.limits.softness == 0)
+        return point, jnp.any(hard & (point.multipliers != 0))
+
+    point, pressed = instance.fused(move, wanted)
     names = ["cost", "gradient", "forces", "defects", "values"]
-    names += ["curvature"] * (not instance.model.quadratic)
-    names += ["row_slopes", "void_force"] * (instance.model.general > 0)
-    return point, instance.evaluate(names, point, wanted)
+    names += ["curvature"] * (not model.quadratic) + ["row_slopes"] * (model.general > 0)
+    arrays = instance.evaluate(names, point, wanted)
+    if any(rows.function and not has_degree(rows.function.polynomial, 1) for rows in model.blocks):
+        pressed &= wanted
+        void = instance.evaluate(["void_force"], point, pressed)["void_force"]
+        arrays["void_force"] = jnp.where(pressed, void, 0.0)
+    return point, arrays
 
 
 def _trial(

@@ -2,38 +2,39 @@
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from .attempts import ROUNDING_DAMPING, Attempt, best_attempt, tests_curvature
 from .evaluation import MATRICES
 from .instance import Instance, Outcome, record
+from .lanes import any_lane
 from .model import Point
 from .optimality import slack_penalty
 from .qp import largest_row_scale, uses_native_code
 from .qp_data import Purpose
 from .solution import Stall, Status, Trace
-from .starts import origin, screened
+from .starts import origin
 
 
 def solve_linear_quadratic(
     instance: Instance, guess: Point | None, usable: jax.Array
 ) -> tuple[Point, Outcome]:
     model, options, limits = instance.model, instance.options, instance.limits
-    start = origin(model)
-    if guess is not None:
-        start = instance.fused(lambda: screened(guess, usable, origin(model)))
+    start = origin(model) if guess is None else guess
     start = start._replace(z=start.z.at[0, : instance.pinned].set(instance.given))
     # Expanded about zero and not about the start, the data are shared by lanes that share params.
     arrays = instance.evaluate(("cost", "gradient", "defects", "values", *MATRICES), origin(model))
 
     def solve_from(before: Attempt, wanted: jax.Array) -> Attempt:
+        count, trace = before.outcome.iterations, before.outcome.trace
+        cold = ~usable & (count == 0) & (guess is not None)
         point, report = instance.solve_qp(
-            Purpose.WHOLE, arrays, limits, before.point, wanted=wanted
+            Purpose.WHOLE, arrays, limits, before.point, wanted=wanted, cold_start=cold
         )
         status = jnp.where(jnp.isfinite(arrays["cost"][0]), report.status, int(Status.NON_FINITE))
         primal = report.primal_residual * largest_row_scale(model)
         penalty = slack_penalty(limits.softness * point.multipliers, limits)
         cost = instance.evaluate(["cost"], point)["cost"][0] + penalty
-        count, trace = before.outcome.iterations, before.outcome.trace
         if trace is not None:
             entry = (cost, primal, report.dual_residual, 1, report.damping, report.iterations, 1, 0)
             trace = record(trace, count, Trace(*map(jnp.asarray, entry)))
@@ -50,8 +51,21 @@ def solve_linear_quadratic(
     first, wanted = Attempt.at(start, options), jnp.ones((), bool)
     if not tests_curvature(options):
         return solve_from(first, wanted)[:2]
-    if uses_native_code(options):
-        # Saddles are rare, and the loop would add a tenth to the time. Its QP compiles at once.
-        first = solve_from(first, wanted)._replace(cost=first.cost)
-        wanted = first.saddle
-    return best_attempt(instance, solve_from, first, wanted)[:2]
+    if not uses_native_code(options):
+        return best_attempt(instance, solve_from, first, wanted)[:2]
+
+    # Saddles are rare, and the loop over attempts would add a fifth to the time of a solve. So it
+    # runs only if needed, in a `while`, since a `cond` would copy the plan.
+    first = solve_from(first, wanted)
+    numbers, unpack = ravel_pytree((first.outcome, first.saddle))
+
+    def leave_saddles(carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
+        outcome, saddle = unpack(carry[1])
+        start = Attempt.at(carry[0], options)._replace(outcome=outcome)
+        best = best_attempt(instance, solve_from, start, saddle)
+        return best.point, ravel_pytree((best.outcome, jnp.zeros((), bool)))[0]
+
+    point, numbers = jax.lax.while_loop(
+        lambda carry: any_lane(unpack(carry[1])[1]), leave_saddles, (first.point, numbers)
+    )
+    return point, unpack(numbers)[0]

@@ -38,6 +38,7 @@ def solve_qp(
     wanted: Any = True,
     damping: Any = 0.0,
     largest_force: Any = 0.0,
+    cold_start: Any = False,
 ) -> tuple[Point, Report]:
     """`arrays` holds the QP's matrices and vectors by name. A start with no rows of z is zero."""
     qp = Qp(
@@ -46,7 +47,7 @@ def solve_qp(
         start=start.z,
         costates=start.costates,
         multipliers=start.multipliers,
-        request=jnp.array([[wanted, damping, largest_force]], jnp.float64),
+        request=jnp.array([[wanted, damping, largest_force, cold_start]], jnp.float64),
     )
     layout = Layout(model.horizon, model.states, model.variables, model.bounded, pinned)
     kernel = _QpKernel(layout, model.rows, _settings(model, options, purpose), options)

@@ -42,7 +42,7 @@ class Qp(NamedTuple):
     start: jax.Array
     costates: jax.Array
     multipliers: jax.Array
-    request: jax.Array  # [[wanted, first damping, a derivative's solution's largest multiplier]]
+    request: jax.Array  # [[wanted, damping, largest force, cold start]]: see interface.hpp
 
 
 class Layout(NamedTuple):

@@ -37,16 +37,12 @@ def cold_start(instance: Instance) -> Point:
     return zero._replace(z=held + jnp.where(jnp.isfinite(nearest), nearest, 0.0))
 
 
-def screened(guess: Point, usable: jax.Array, otherwise: Point) -> Point:
-    finite = jnp.isfinite(sum(jnp.sum(array) for array in guess))
-    return select(usable & finite, guess, otherwise)
-
-
 def first_point(instance: Instance, cold: Point, guess: Point | None, usable: jax.Array) -> Point:
     """The guess with its first stage replaced, unless it failed or is not finite."""
     if guess is None:
         return cold
-    point = screened(guess, usable, cold)
+    finite = jnp.isfinite(sum(jnp.sum(array) for array in guess))
+    point = select(usable & finite, guess, cold)
     return point._replace(
         z=jnp.where(free_variables(instance.model, instance.pinned), point.z, cold.z)
     )
