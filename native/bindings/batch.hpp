@@ -41,6 +41,9 @@ class BatchedArray {
   }
 
   double* data() const { return static_cast<double*>(data_); }
+  const void* end() const {
+    return static_cast<char*>(data_) + product(0, shape_.size()) * ffi::ByteWidth(type_);
+  }
   std::int64_t batch_size(int axis) const { return shape_[axis]; }
 
   // The array of problem `index`, counted in row-major order over the batch of `whole`.

@@ -133,7 +133,7 @@ std::vector<FormulaArray> formula_arrays(const std::vector<BatchedArray>& arrays
     if (type == Element::kReal && array.type() != ffi::DataType::F64) {
       throw std::invalid_argument("a formula takes only float64, int64 and bool arrays");
     }
-    described.push_back({nullptr, static_cast<int>(array.elements()), type});
+    described.push_back({nullptr, static_cast<int>(array.elements()), type, array.end()});
   }
   return described;
 }
@@ -150,12 +150,12 @@ ffi::Error run_formula(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> program,
     const auto described_inputs = formula_arrays(inputs),
                described_outputs = formula_arrays(outputs);
     const Formula formula{program.typed_data(), constants.typed_data(),
-                          integer(attributes, "register_size")};
+                          integer(attributes, "register_size"), integer(attributes, "registers")};
     const BatchedArray& whole = outputs.at(0);
     const std::int64_t count = whole.problems();
     const std::int64_t share = 1 + kFormulaTaskEntries / formula.register_size;
     const std::size_t bytes =
-        sizeof(double) * formula.register_size * integer(attributes, "registers");
+        (sizeof(double) * formula.register_size + sizeof(void*)) * formula.registers;
     const Kernels& core = kernels();
     parallel_for(pool_of(threads), (count + share - 1) / share, bytes,
                  [&](int task, void* registers) {

@@ -7,13 +7,13 @@
 namespace turbompc::TG_BUILD {
 
 struct ArrayOrNumber {
-  const Pack* data;
+  const double* data;
   int step;
 
-  TG_INLINE const Pack& operator[](int i) const { return data[i * step]; }
+  TG_INLINE Pack operator[](int i) const { return load_unaligned(data + i * step); }
 };
 
-inline Pack reduce_array(Operation operation, const Pack* array, int size) {
+inline Pack reduce_array(Operation operation, ArrayOrNumber array, int size) {
   const int whole = size / kWidth;
   const bool sum = operation == Operation::sum;
   const Pack neutral = splat<Pack>(sum ? 0.0 : -kInfinity);
@@ -25,21 +25,25 @@ inline Pack reduce_array(Operation operation, const Pack* array, int size) {
     if (i < whole) total += array[i];
     return reduce(total + other, [](Pack a, Pack b) { return a + b; });
   }
-  PackMask undefined = total != total;
+  // 0 is greater than -0, which larger() does not know.
+  const auto is_plus_zero = [](Pack v) { return bit_cast<BitsOf<Pack>>(v) == 0; };
+  PackMask undefined = total != total, plus_zero = is_plus_zero(total);
   for (int i = 0; i < whole; ++i) {
     total = larger(total, array[i]);
     undefined |= array[i] != array[i];
+    plus_zero |= is_plus_zero(array[i]);
   }
   total = reduce(total, [](Pack a, Pack b) { return larger(a, b); });
-  if (total[0] == 0.0) {  // 0 is greater than -0, which larger() does not know
-    for (int i = 0; i < size; ++i) {
-      total = maximum(total, splat<Pack>(array[i / kWidth][i % kWidth]));
-    }
-  }
+  if (total[0] == 0.0 && any_lane(plus_zero)) total = Pack{};
   return any_lane(undefined) ? splat<Pack>(kNan) : total;
 }
 
-inline void load_array(Pack* target, const FormulaArray& array) {
+// Returns where the entries are. Reals stay in place if their buffer has a vector to spare.
+inline const double* load_array(Pack* target, const FormulaArray& array) {
+  if (array.type == Element::kReal && array.size > 1) {
+    const double* given = static_cast<const double*>(array.data);
+    if (static_cast<const double*>(array.end) - given >= array.size + kWidth) return given;
+  }
   double* entries = reinterpret_cast<double*>(target);
   target[array.size / kWidth] = Pack{};
   if (array.type == Element::kReal) {
@@ -51,10 +55,10 @@ inline void load_array(Pack* target, const FormulaArray& array) {
     }
   }
   if (array.size == 1) *target = splat<Pack>(entries[0]);
+  return entries;
 }
 
-inline void store_array(const FormulaArray& array, const Pack* source, bool whole) {
-  const double* entries = reinterpret_cast<const double*>(source);
+inline void store_array(const FormulaArray& array, const double* entries, bool whole) {
   const auto convert = [&](auto* target) {
     using Target = std::remove_pointer_t<decltype(target)>;
     for (int i = 0; i < array.size; ++i) target[i] = static_cast<Target>(entries[whole ? i : 0]);
@@ -69,6 +73,8 @@ inline void run_formula(const Formula& formula, const FormulaArray* inputs,
                         const FormulaArray* outputs, void* workspace) {
   const std::ptrdiff_t stride = formula.register_size / kWidth;
   const auto at = [&](int number) { return static_cast<Pack*>(workspace) + number * stride; };
+  const double** const held = reinterpret_cast<const double**>(at(formula.registers));
+  for (int i = 0; i < formula.registers; ++i) held[i] = reinterpret_cast<const double*>(at(i));
   const std::int32_t* cursor = formula.program;
   const auto for_each_entry = [&](int words, auto&& body) {
     const std::int32_t* const end = cursor + 1 + *cursor;
@@ -76,22 +82,23 @@ inline void run_formula(const Formula& formula, const FormulaArray* inputs,
   };
   using Words = const std::int32_t*;
   for_each_entry(2, [&](Words word) { *at(word[0]) = splat<Pack>(formula.constants[word[1]]); });
-  for_each_entry(2, [&](Words word) { load_array(at(word[0]), inputs[word[1]]); });
+  for_each_entry(2, [&](Words word) { held[word[0]] = load_array(at(word[0]), inputs[word[1]]); });
   for_each_entry(7, [&](Words word) {
     const auto operation = static_cast<Operation>(word[0]);
     const int size = word[5], whole = word[6];
     if (operation == Operation::sum || operation == Operation::greatest) {
-      *at(word[1]) = reduce_array(operation, at(word[2]), size);
+      *at(word[1]) = reduce_array(operation, {held[word[2]], kWidth}, size);
       return;
     }
     // A number is copied, because the result may take over its register.
     const Pack numbers[] = {*at(word[2]), *at(word[3]), *at(word[4])};
     const auto operand = [&](int k) {
-      return whole >> k & 1 ? ArrayOrNumber{at(word[2 + k]), 1} : ArrayOrNumber{numbers + k, 0};
+      return whole >> k & 1 ? ArrayOrNumber{held[word[2 + k]], kWidth}
+                            : ArrayOrNumber{reinterpret_cast<const double*>(numbers + k), 0};
     };
     apply(operation, divide_up(size, kWidth), at(word[1]), operand(0), operand(1), operand(2));
   });
-  for_each_entry(3, [&](Words word) { store_array(outputs[word[1]], at(word[0]), word[2]); });
+  for_each_entry(3, [&](Words word) { store_array(outputs[word[1]], held[word[0]], word[2]); });
 }
 
 }  // namespace turbompc::TG_BUILD

@@ -66,12 +66,14 @@ struct FormulaArray {
   void* data;
   int size;
   Element type;
+  const void* end;  // of the whole batch's buffer
 };
 
 struct Formula {
   const std::int32_t* program;
   const double* constants;
   std::ptrdiff_t register_size;  // in doubles: whole vectors, and more than the largest array
+  std::ptrdiff_t registers;      // the workspace holds them, and then a pointer for each
 };
 
 }  // namespace turbompc

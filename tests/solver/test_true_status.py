@@ -91,7 +91,9 @@ def test_a_tiny_weight_is_solved_for_too(options):
     problem = tg.Problem(3, 1, 3, step, cost, constraints=[bounds])
     solution = lanes(problem, options, 0.0, np.array([1e-4, 1e-8, 1e-11]))
     assert_solved(solution)
-    assert_allclose(solution.controls[:, :3], np.broadcast_to([1, 2, -5], (3, 3, 3)), atol=1e-4)
+    # By the definition of SOLVED: 100 tolerances of an entry's two terms, each the size of u.
+    expected = np.broadcast_to([1, 2, -5], (3, 3, 3))
+    assert_allclose(solution.controls[:, :3], expected, rtol=2 * 100 * options.tolerance)
 
 
 def test_a_tiny_row_is_a_constraint_too(options):

@@ -10,7 +10,7 @@ from .instance import Instance, select
 from .lanes import any_lane
 from .merit import Merit, Step, Weights, updated_weights
 from .model import Point
-from .optimality import Gauge, hard_violation, residuals, slack_penalty, violation
+from .optimality import Gauge, hard_violation, largest, residuals, slack_penalty, violation
 from .structure import has_degree
 
 _LAGRANGIAN_SHARE = 0.1  # of its predicted decrease, which is twice a full Newton step's
@@ -113,11 +113,12 @@ def _evaluated_at(
 ) -> tuple[Point, Arrays]:
     model = instance.model
 
+    is_general = jax.lax.broadcasted_iota(int, step.base.multipliers.shape, 1) < model.general
+    hard = (is_general & (instance.limits.softness == 0)).astype(float)
+
     def move() -> tuple[Point, jax.Array]:
         point = step.at(length)
-        is_general = jax.lax.broadcasted_iota(int, point.multipliers.shape, 1) < model.general
-        hard = is_general & (instance.limits.softness == 0)
-        return point, jnp.any(hard & (point.multipliers != 0))
+        return point, largest(hard * point.multipliers) > 0
 
     point, pressed = instance.fused(move, wanted)
     names = ["cost", "gradient", "forces", "defects", "values"]

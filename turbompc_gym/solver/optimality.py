@@ -91,18 +91,22 @@ class Box(NamedTuple):
     upper: jax.Array
 
     def clip(self, z: jax.Array) -> jax.Array:
-        """A bound that is NaN moves nothing."""
-        return jnp.where(z < self.lower, self.lower, jnp.where(z > self.upper, self.upper, z))
+        return jnp.clip(z, self.lower, self.upper)
 
 
 def hard_box(limits: Limits, bounded: tuple[int, ...], free: jax.Array) -> Box:
-    """What the hard simple bounds, which are the last rows, allow the free variables."""
+    """What the hard simple bounds, which are the last rows, allow the free variables. A bound that
+    is NaN allows anything."""
     lower, upper = jnp.full(free.shape, -jnp.inf), jnp.full(free.shape, jnp.inf)
     if bounded:
         low, high, softness = (part[:, -len(bounded) :] for part in limits)
         variables = as_slice(np.array(bounded))
-        lower = lower.at[:, variables].max(jnp.where(softness == 0, low, -jnp.inf))
-        upper = upper.at[:, variables].min(jnp.where(softness == 0, high, jnp.inf))
+        lower = lower.at[:, variables].max(
+            jnp.where((softness == 0) & ~jnp.isnan(low), low, -jnp.inf)
+        )
+        upper = upper.at[:, variables].min(
+            jnp.where((softness == 0) & ~jnp.isnan(high), high, jnp.inf)
+        )
     return Box(jnp.where(free, lower, -jnp.inf), jnp.where(free, upper, jnp.inf))
 
 
