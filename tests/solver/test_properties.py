@@ -114,12 +114,7 @@ def test_nonlinear_solutions_satisfy_the_kkt_conditions(structure):
             assert_allclose(rows - softness * y, nearest, atol=1e-8)
             # The dual tolerance holds for variables in units of their scale.
             slope *= random.scale if structure.scaled else 1.0
-            assert_allclose(slope.ravel()[len(given_part) :], 0, atol=1e-8 * dual_unit(random))
-
-
-def dual_unit(random):
-    """At most a hundredth of the cost's largest slope, which is below 100 unless it is scaled."""
-    return random.scale.max() if random.structure.scaled else 1.0
+            assert_allclose(slope.ravel()[len(given_part) :], 0, atol=1e-8)
 
 
 @seeded(2)

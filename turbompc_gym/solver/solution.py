@@ -12,7 +12,7 @@ class Status(enum.IntEnum):
     """How a solve ended. It is computed for each lane of a batch."""
 
     SOLVED = 0
-    """Both residuals are within the tolerance."""
+    """Both residuals are within the tolerance, and the plan is not known to be a saddle."""
     MAX_ITERATIONS = 1
     """The iteration limit came first, or no step made progress. The result is the last iterate."""
     INFEASIBLE = 2
