@@ -78,7 +78,8 @@ TG_FN MaskOf<Vec> proves_infeasibility(const Team& team, Qp<Team>& qp, const Set
   team.for_each(qp.row_count, [&](int i) { largest = larger(largest, size(i)); });
   largest = team.max(largest);
   // A small entry may be noise or part of the proof, so dy is also tried without them.
-  for (const double share : {1e-12, 1e-9, 1e-6}) {
+  const double shares[] = {1e-12, 1e-9, 1e-6};
+  for (const double share : shares) {
     if (!team.any(far && !proved)) break;
     team.for_each(qp.row_count, [&](int i) {
       Q::vecs(qp.row_work)[i] = size(i) > share * largest ? Q::vecs(qp.row_work)[i] : Vec{};

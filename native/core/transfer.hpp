@@ -1,8 +1,6 @@
 // Moves problems between the caller's arrays and the core's layout.
 #pragma once
 
-#include <initializer_list>
-
 #include "operators.hpp"
 
 namespace turbompc::TG_BUILD {
@@ -45,9 +43,8 @@ template <class Team, class Real, class Vec = typename Team::Vec>
 TG_FN Vec load_offsets(const Team& team, const Qp<Team>& qp, Real* rows) {
   const int states = qp.shape.states, count = qp.inequalities;
   if constexpr (Team::kSpan > 1) {
-    for (const int end : {qp.dynamics_count, qp.row_count}) {
-      fill(team, rows + (end - 1) * Team::kSpan, 1, 0.0);
-    }
+    fill(team, rows + (qp.dynamics_count - 1) * Team::kSpan, 1, 0.0);
+    fill(team, rows + (qp.row_count - 1) * Team::kSpan, 1, 0.0);
   }
   const Vec found = load_stages(team, qp, rows, states, kDefects, qp.shape.horizon, states);
   return found + load_stages(team, qp, rows + qp.first_inequality, count, kValues, qp.nodes, count);
