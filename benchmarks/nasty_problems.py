@@ -32,6 +32,10 @@ def _with_barriers(m: Any, x: Any, u: Any, p: Numbers) -> Any:
     return _quadratic(m, x, u, p) + of_controls.sum() + (p["growth"] * m.exp(x)).sum()
 
 
+def _balls(m: Any, x: Any, u: Any, p: Numbers) -> Any:
+    return p["unit"] * m.concatenate([(v**2).sum(keepdims=True) for v in (u - p["trim"], x)])
+
+
 def _length(m: Any, vector: Any) -> Any:
     return m.sqrt((vector**2).sum(keepdims=True))
 
@@ -72,6 +76,7 @@ class Family(NamedTuple):
 LINEAR = Family(8, 3, 2, 4, True, _linear_plant, _linear_rows)
 LONG = Family(50, 2, 1, 1, True, _linear_plant, _linear_rows)
 BARRIERS = Family(6, 2, 2, 1, True, _linear_plant, _linear_rows, _with_barriers)
+BALLS = Family(40, 2, 2, 2, True, _linear_plant, _balls, moved=("x0", "goal", "weight"))
 # At rest, the speed has no derivative in x0.
 DRAGGED = Family(10, 4, 2, 2, False, _dragged_mass, _speed_and_thrust, moved=("goal", "drag"))
 UNICYCLE = Family(12, 3, 2, 1, False, _unicycle, _clearance)
@@ -121,6 +126,7 @@ def _fenced(family: Family, random: Generator, p: Numbers, gaps: list[float]) ->
     return p
 
 
+_OPEN = {"row_lower": -np.inf, "x_lower": -np.inf, "x_upper": np.inf}
 _ROOMY = [0.1, 1.0, np.inf, np.inf]
 
 
@@ -191,6 +197,16 @@ def _barriers(family: Family, random: Generator, orders: float = 2.0) -> Numbers
     return _fenced(family, random, p, [1.0, np.inf, np.inf])
 
 
+def _in_balls(family: Family, random: Generator) -> Numbers:
+    """Convex rows that are not linear, around a plant that may run away."""
+    p = _ordinary(family, random, orders=random.choice([2, 10]))
+    p["A"] = _plant(random, family.states, random.uniform(0.5, 1.7))
+    p["unit"] = _sizes(random, random.choice([0, 8]), 2)
+    p = _fenced(family, random, p, [0.01, 1.0, np.inf])
+    p["row_upper"][np.abs(p["row_upper"] / p["unit"]) > 1e6] = np.inf
+    return p | {name: np.full_like(p[name], bound) for name, bound in _OPEN.items()}
+
+
 def _from_rest(family: Family, random: Generator, orders: float = 2.0) -> Numbers:
     """Where the speed has no derivative. A steep slope makes a few of these infeasible."""
     p = _ordinary(family, random, orders)
@@ -233,6 +249,7 @@ KINDS = {
     "unstable plants": Kind(LONG, _unstable),
     "barriers": Kind(BARRIERS, _barriers),
     "barriers, wide weights": Kind(BARRIERS, _wide(_barriers)),
+    "curved convex rows": Kind(BALLS, _in_balls),
     "singular starts": Kind(DRAGGED, _from_rest),
     "singular starts, wide weights": Kind(DRAGGED, _wide(_from_rest)),
     "saddles": Kind(UNICYCLE, _sideways),

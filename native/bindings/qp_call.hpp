@@ -35,7 +35,6 @@ Settings read_settings(const Attributes& attributes) {
   settings.admm_relaxation = attribute<double>(attributes, "admm_relaxation");
   settings.admm_rho_interval = integer(attributes, "admm_rho_interval");
   settings.admm_rho_ratio = attribute<double>(attributes, "admm_rho_ratio");
-  settings.exact_rows = integer(attributes, "exact_rows") != 0;
   return settings;
 }
 

@@ -62,15 +62,17 @@ TG_FN MaskOf<Vec> cancels(const Team& team, Qp<Team>& qp, Real* dy) {
   return team.sum(failures) == 0.0;
 }
 
-// For the problems in `which`, with dy in row_work. A linearisation means nothing far away, so
-// for one of those it is enough that no feasible point is near.
+// For the problems in `which`, with dy in row_work. To start a recovery in SQP, it is enough
+// that no feasible point is near.
 template <class Team, class Vec = typename Team::Vec>
 TG_FN MaskOf<Vec> proves_infeasibility(const Team& team, Qp<Team>& qp, const Settings& settings,
                                        MaskOf<Vec> which) {
   using Q = Qp<Team>;
   const MaskOf<Vec> far = excludes_nearby_points(team, qp, settings, qp.row_work) && which;
-  if (!settings.exact_rows || !team.any(far)) return far;
+  const MaskOf<Vec> enough = team.request(kNeedsProof) == 0.0;
+  if (!team.any(far && !enough)) return far;
   MaskOf<Vec> proved = cancels(team, qp, qp.row_work);
+  proved = proved || enough;
   const auto size = [&](int i) {
     return absolute(Q::vecs(qp.row_work)[i]) * Q::vecs(qp.magnitude)[i];
   };

@@ -37,7 +37,8 @@ enum Output { kSolution, kSolvedCostates, kSolvedMultipliers, kReport, kOutputs 
 // A problem that is not wanted is skipped, and its outputs are zero.
 // kLargestForce is for a derivative: the largest multiplier of the solution that it belongs to.
 // kColdStart makes a whole problem ignore its start, as it does one that is not finite.
-enum Request { kWanted, kFirstDamping, kLargestForce, kColdStart, kRequestSize };
+// kNeedsProof allows kInfeasible only if there is no feasible point, however far away.
+enum Request { kWanted, kFirstDamping, kLargestForce, kColdStart, kNeedsProof, kRequestSize };
 
 enum Report { kStatus, kIterations, kPrimalResidual, kDualResidual, kDamping, kReportSize };
 
@@ -75,7 +76,6 @@ struct Settings {
   double admm_relaxation;
   int admm_rho_interval;
   double admm_rho_ratio;
-  bool exact_rows;  // the rows are the problem's own, so kInfeasible is a verdict on the problem
 };
 
 // One problem of a batch.

@@ -48,7 +48,7 @@ def calls(solver_tests):
         return qp._replace(hessian=qp.hessian - np.diag([0, 0, 0, 9.0, 9.0]))
 
     def one_skipped(qp):
-        return qp._replace(request=np.array([[[1.0, 0, 0, 0]], [[0] * 4], [[1, 0, 0, 0]]]))
+        return qp._replace(request=qp.request * np.array([1.0, 0, 1])[:, None, None])
 
     edited = [qp_call(edit=edit) for edit in (concave, one_skipped)]
     return [*solver_tests[1], *(qp_call(purpose=purpose) for purpose in Purpose), *edited]

@@ -21,6 +21,7 @@ CONVEX = {
     "unstable plants": 18,
     "barriers": 24,
     "barriers, wide weights": 24,
+    "curved convex rows": 22,
 }
 OTHERS = {
     "singular starts": 24,
@@ -58,6 +59,8 @@ def test_no_status_is_false_and_no_gradient_wrong(hunt, backend, name):
         ("barriers", 50),
         ("barriers, wide weights", 121),  # a certificate of infeasibility made of rounding errors
         ("singular starts, wide weights", 110),  # a derivative along a nearly flat direction
+        ("curved convex rows", 296),  # feasible, but only where the state has run away
+        ("curved convex rows", 626),
     ],
 )
 def test_a_problem_that_needs_one_safeguard(hunt, name, seed):

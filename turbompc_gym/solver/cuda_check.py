@@ -118,7 +118,7 @@ def random_batch(random: np.random.Generator, purpose: Purpose, lanes: int) -> t
         normal(0, n),
         shared(np.zeros(states)),
         shared(np.zeros(3)),
-        shared([1.0, 0.0, 0.0, 0.0]),
+        shared([1.0, 0.0, 0.0, 0.0, 1.0]),
     )
     return Qp._make(arrays), layout
 

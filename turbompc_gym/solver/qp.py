@@ -39,6 +39,7 @@ def solve_qp(
     damping: Any = 0.0,
     largest_force: Any = 0.0,
     cold_start: Any = False,
+    needs_proof: Any = False,
 ) -> tuple[Point, Report]:
     """`arrays` holds the QP's matrices and vectors by name. A start with no rows of z is zero."""
     qp = Qp(
@@ -47,7 +48,9 @@ def solve_qp(
         start=start.z,
         costates=start.costates,
         multipliers=start.multipliers,
-        request=jnp.array([[wanted, damping, largest_force, cold_start]], jnp.float64),
+        request=jnp.array(
+            [[wanted, damping, largest_force, cold_start, needs_proof | model.affine]], jnp.float64
+        ),
     )
     layout = Layout(model.horizon, model.states, model.variables, model.bounded, pinned)
     kernel = _QpKernel(layout, model.rows, _settings(model, options, purpose), options)
@@ -71,9 +74,7 @@ def _settings(model: Model, options: Options, purpose: Purpose) -> Settings:
         largest_scale = largest_row_scale(model)
         primal, acceptable = dual / largest_scale, options.tolerance / largest_scale
     admm = {name: getattr(options, name) for name in Settings._fields if name.startswith("admm_")}
-    return Settings(
-        method, purpose, iterations, dual, primal, acceptable, **admm, exact_rows=model.affine
-    )
+    return Settings(method, purpose, iterations, dual, primal, acceptable, **admm)
 
 
 def largest_row_scale(model: Model) -> float:

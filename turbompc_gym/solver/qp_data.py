@@ -42,7 +42,7 @@ class Qp(NamedTuple):
     start: jax.Array
     costates: jax.Array
     multipliers: jax.Array
-    request: jax.Array  # [[wanted, damping, largest force, cold start]]: see interface.hpp
+    request: jax.Array  # [[wanted, damping, largest force, cold start, needs proof]]
 
 
 class Layout(NamedTuple):
@@ -65,7 +65,6 @@ class Settings(NamedTuple):
     admm_relaxation: float
     admm_rho_interval: int
     admm_rho_ratio: float
-    exact_rows: bool = True  # not a linearisation, so INFEASIBLE is a verdict on the problem
 
     def attributes(self, layout: Layout, linear: Linear = Linear.CHOLESKY) -> dict[str, Any]:
         """Those of the native call, which native/bindings/qp_call.hpp reads."""

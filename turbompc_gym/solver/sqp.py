@@ -217,14 +217,19 @@ def _conclude(
 
     # With affine constraints the linearisation is the problem, and so is its infeasibility.
     proved = infeasible & (instance.model.affine | (report.iterations == 0))
-    far = largest(step.target.z) > _FAR * jnp.maximum(largest(now.point.z), 1.0)
+    reach = _FAR * jnp.maximum(largest(now.point.z), 1.0)
+    far = largest(step.target.z) > reach
     hopeless = now.recovery.spent & (infeasible | far) & (not instance.model.affine)
     # With every row relaxed, it is the dynamics that have no solution within reach.
     out_of_reach = infeasible & now.recovery.relaxing
     failed = ~converged & (broken | proved | hopeless | out_of_reach)
-    status = jnp.where(
-        failed & (proved | hopeless), int(Status.INFEASIBLE), int(Status.MAX_ITERATIONS)
+    # Where only the states must go far, the plant may just be unstable.
+    is_control = jax.lax.broadcasted_iota(int, now.point.z.shape, 1) >= instance.model.states
+    far_controls = largest(jnp.where(is_control, step.target.z, 0.0)) > reach
+    impossible = proved | (
+        hopeless & (infeasible | (far_controls & (report.status == Status.SOLVED)))
     )
+    status = jnp.where(failed & impossible, int(Status.INFEASIBLE), int(Status.MAX_ITERATIONS))
     status = jnp.where(
         solved, int(Status.SOLVED), jnp.where(broken, int(Status.NON_FINITE), status)
     )

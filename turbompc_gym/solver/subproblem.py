@@ -78,7 +78,13 @@ def solve_subproblem(
         arrays = linearise(hessian == "exact")
     start = point._replace(z=point.z[:0])
     target, report = instance.solve_qp(
-        Purpose.STEP, arrays, limits, start, wanted=wanted, damping=damping
+        Purpose.STEP,
+        arrays,
+        limits,
+        start,
+        wanted=wanted,
+        damping=damping,
+        needs_proof=recovery.spent,
     )
     at_base = unknown = Residuals(*[jnp.full((), jnp.inf, float)] * 3)
     if remeasure is not None:

@@ -21,8 +21,6 @@ def proves_infeasibility(prepared: Prepared, now: Progress, y_change: jax.Array)
     gap = jnp.sum(jnp.where(counts, dy * (rows - bound) - abs(dy) * room, 0.0))
     leverage = jnp.sum(abs(qp.on_free(qp.transposed_times(dy))) * scale)
     far = gap > _INFEASIBLE_DISTANCE * jnp.maximum(largest(now.x / scale), 1.0) * leverage
-    if not prepared.settings.exact_rows:
-        return far
 
     def cancels(share: jax.Array) -> jax.Array:
         size = abs(dy) * prepared.magnitude
@@ -31,4 +29,5 @@ def proves_infeasibility(prepared: Prepared, now: Progress, y_change: jax.Array)
         left = abs(qp.on_free(qp.transposed_times(kept)))
         return jnp.all(left <= _CANCELLATION * jax.lax.cummax(terms, reverse=True))
 
-    return far & jnp.any(jax.vmap(cancels)(jnp.array(_NOISE_SHARES)))
+    proved = jnp.any(jax.vmap(cancels)(jnp.array(_NOISE_SHARES)))
+    return far & (proved | (prepared.needs_proof == 0))
