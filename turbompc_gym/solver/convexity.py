@@ -32,7 +32,12 @@ class Convexity(NamedTuple):
         return cls(jnp.zeros(()), exact, jnp.zeros((), int))
 
     def advance(
-        self, options: Options, report: Report, trial: Trial, before: Trial, best_error: jax.Array
+        self,
+        options: Options,
+        report: Report,
+        trial: Trial,
+        before: Trial,
+        best_distance: jax.Array,
     ) -> "Convexity":
         """After a line search. Short steps raise the damping, and long ones lower it."""
         used, futile = report.damping, is_futile(options, report, trial)
@@ -42,11 +47,11 @@ class Convexity(NamedTuple):
         damping = jnp.where(futile, _FUTILE_DAMPING, damping)
         if options.hessian != "auto":
             return self._replace(damping=damping)
-        slow = trial.error > before.error / _GOOD_RATE
+        slow = trial.distance > before.distance / _GOOD_RATE
         count = jnp.where(self.exact & slow & (used > 0), self.slow_iterations + 1, 0)
         # Wild multipliers make a wild Hessian, which makes wilder multipliers.
         wild = futile | (report.status == Status.MAX_ITERATIONS)
-        wild |= trial.error > _DIVERGED * best_error
+        wild |= trial.distance > _DIVERGED * best_distance
         return Convexity(damping, jnp.where(self.exact, count < _PATIENCE, slow) & ~wild, count)
 
 

@@ -23,16 +23,22 @@ class Trial(NamedTuple):
     primal: jax.Array
     dual: jax.Array
     least_dual: jax.Array
+    relative_dual: jax.Array
     violation: jax.Array  # of the problem's hard rows, in the 2-norm
     allowance: jax.Array  # the infeasibility that a later step may reach while raising the merit
 
     @classmethod
     def none(cls) -> "Trial":
-        return cls(jnp.zeros(()), *[jnp.full((), jnp.inf, float)] * 6)
+        return cls(jnp.zeros(()), *[jnp.full((), jnp.inf, float)] * 7)
 
     @property
     def error(self) -> jax.Array:
         return jnp.maximum(self.primal, self.dual)
+
+    @property
+    def distance(self) -> jax.Array:
+        """The error as it steers the method: a steep cost must not hide a growing violation."""
+        return jnp.maximum(self.primal, self.relative_dual)
 
 
 class Verdict(NamedTuple):
@@ -64,7 +70,7 @@ def search(
     weights: Weights,
     gauge: Gauge,
     allowance: jax.Array,
-    best_error: jax.Array,
+    best_distance: jax.Array,
     wanted: jax.Array,
 ) -> Verdict:
     """The longest step that lowers the merit, or that passes one of two other tests.
@@ -80,7 +86,9 @@ def search(
         trial = _trial(instance, point, arrays, now.length, gauge)
         start, end = merit.start, merit.of(arrays, step)
         lower = end.merit <= start.merit + options.armijo * now.length * merit.slope + merit.noise
-        halved = (now.tries == 0) & jnp.isfinite(best_error) & (trial.error <= best_error / 2)
+        halved = (
+            (now.tries == 0) & jnp.isfinite(best_distance) & (trial.distance <= best_distance / 2)
+        )
         safe = lower | halved | (trial.error <= options.tolerance)
 
         room = jnp.where(jnp.isfinite(allowance), allowance, jnp.maximum(start.infeasibility, 1.0))

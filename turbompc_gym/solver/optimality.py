@@ -139,6 +139,7 @@ class Residuals(NamedTuple):
     primal: jax.Array
     dual: jax.Array
     least_dual: jax.Array  # what `dual` could fall to, if its terms were all known
+    relative_dual: jax.Array  # where the cost is steep, in hundredths of its slope
 
 
 class Terms(NamedTuple):
@@ -187,7 +188,7 @@ def residuals(
     if "void_force" in arrays:
         void = arrays["void_force"][0] / jnp.minimum(_OWN_TERMS * _least_size(sizes, unit), unit)
         dual, least = jnp.maximum(dual, void), jnp.maximum(least, void)
-    return Residuals(primal, dual, least)
+    return Residuals(primal, dual, least, dual / jnp.maximum(jnp.max(slopes) / 100, 1.0))
 
 
 def _usable(curvature: jax.Array, free: jax.Array) -> jax.Array:

@@ -44,7 +44,7 @@ class _Search(NamedTuple):
     point: Point
     weights: Weights
     trial: Trial  # the last accepted one
-    best_error: jax.Array
+    best_distance: jax.Array
     convexity: Convexity
     recovery: Recovery
     milestone: jax.Array  # the error when it last halved
@@ -179,7 +179,7 @@ def _iterate(instance: Instance, setting: _Setting, state: _State) -> _State:
     base, usable = instance.fused(prepare)
     if options.step_length is None:
         verdict = search(
-            instance, problem.step, now.weights, gauge, base.allowance, now.best_error, usable
+            instance, problem.step, now.weights, gauge, base.allowance, now.best_distance, usable
         )
     else:
         verdict = take_fixed_step(instance, problem.step, now.weights, gauge, usable)
@@ -265,7 +265,7 @@ def _advanced(
     moved: jax.Array,
 ) -> _Search:
     options, (step, report, _) = instance.options, problem
-    convexity = now.convexity.advance(options, report, trial, now.trial, now.best_error)
+    convexity = now.convexity.advance(options, report, trial, now.trial, now.best_distance)
     blocked = (trial.length < _BLOCKED_STEP) & (trial.violation > options.tolerance)
     blocked |= usable & is_futile(options, report, trial)
     recovery = _next_recovery(instance, now.recovery, problem, trial, blocked, setting.gauge)
@@ -278,7 +278,7 @@ def _advanced(
         point,
         select(usable, weights, now.weights),
         trial,
-        jnp.where(moved, jnp.minimum(now.best_error, trial.error), now.best_error),
+        jnp.where(moved, jnp.minimum(now.best_distance, trial.distance), now.best_distance),
         select(usable, convexity, now.convexity),
         recovery,
         jnp.where(halved, trial.error, now.milestone),

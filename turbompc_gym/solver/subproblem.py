@@ -86,7 +86,7 @@ def solve_subproblem(
         damping=damping,
         needs_proof=recovery.spent,
     )
-    at_base = unknown = Residuals(*[jnp.full((), jnp.inf, float)] * 3)
+    at_base = unknown = Residuals(*[jnp.full((), jnp.inf, float)] * len(Residuals._fields))
     if remeasure is not None:
         measure = partial(full_residuals, instance, gauge, point, arrays, remeasure)
         at_base = jax.lax.cond(any_lane(remeasure), measure, lambda: unknown)
