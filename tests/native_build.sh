@@ -5,6 +5,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 export PATH="$PWD/.venv/bin:$PATH"
+export JAX_DISABLE_MOST_OPTIMIZATIONS=1 # it is our native code that is tested, not XLA's
 build=$PWD/build/${1:-}
 
 compile() {
