@@ -39,6 +39,7 @@ fi
 # Python compiles the modules that the tests import, which are few of those that pip would compile.
 "$venv/bin/python" -m pip install --quiet --no-compile --upgrade jax jaxlib --editable '.[test]'
 "$venv/bin/python" -c "import jax; print('Python $version, JAX', jax.__version__)"
-# These tests spend their time compiling, and little of it running.
-JAX_DISABLE_MOST_OPTIMIZATIONS=1 \
-  "$venv/bin/python" -m pytest -q -n 2 --dist loadfile "$@" tests/{solver,envs,racing,humanoid}
+run_tests() { "$venv/bin/python" -m pytest -q -n 2 --dist loadfile "$@"; }
+# The solver's tests spend their time compiling, and little of it running.
+JAX_DISABLE_MOST_OPTIMIZATIONS=1 run_tests "$@" tests/solver
+run_tests "$@" tests/{envs,racing,humanoid}
