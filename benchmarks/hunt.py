@@ -57,16 +57,24 @@ def as_problem(family: Family) -> tg.Problem:
     return tg.Problem(*sizes, *functions, constraints=constraints)
 
 
+def moved(p: Numbers, direction: Numbers, step: Any) -> Numbers:
+    return p | {name: p[name] + step * way for name, way in direction.items()}
+
+
+def loss_of(states: Any, controls: Any) -> jax.Array:
+    entries = jnp.concatenate([states[1:], controls[:-1]], axis=1).ravel()
+    return jnp.cos(np.arange(len(entries))) @ entries
+
+
 @functools.cache
 def our_solver(family: Family, options: tg.Options) -> Any:
     problem = as_problem(family)
 
     def at_step(p: Numbers, direction: Numbers, step: jax.Array) -> Result:
         def loss(step: jax.Array) -> tuple[jax.Array, tg.Solution]:
-            moved = p | {name: p[name] + step * way for name, way in direction.items()}
-            plan = tg.solve(problem, moved["x0"], moved, options=options)
-            entries = jnp.concatenate([plan.states[1:], plan.controls[:-1]], axis=1).ravel()
-            return jnp.cos(np.arange(len(entries))) @ entries, plan
+            numbers = moved(p, direction, step)
+            plan = tg.solve(problem, numbers["x0"], numbers, options=options)
+            return loss_of(plan.states, plan.controls), plan
 
         value, along, plan = jax.linearize(loss, step, has_aux=True)
         return Result(plan, value, along(1.0), jax.linear_transpose(along, step)(1.0)[0])
@@ -126,6 +134,20 @@ class Judge:
         return second_opinion.linearised(
             self._linearise, z, len(p["x0"]), y, self._numbers(p), lower, upper, softness
         )
+
+    def polished_loss(self, p: Numbers, plan: tg.Solution) -> float:
+        """The loss at the exact solution beside the plan, or NaN if Newton's method finds none."""
+        at, states = self.linearised(p, plan), len(p["x0"])
+        for _ in range(8):
+            try:
+                z, y = second_opinion.newton_step(at)
+            except np.linalg.LinAlgError:
+                break
+            if np.abs(z - at.z).max() <= 1e-10 * max(np.abs(z).max(), 1.0):
+                return float(loss_of(*np.hsplit(z.reshape(len(plan.states), -1), [states])))
+            limits = at.lower, at.upper, at.softness
+            at = second_opinion.linearised(self._linearise, z, states, y, self._numbers(p), *limits)
+        return np.nan
 
     def solve(self, p: Numbers) -> Rival | None:
         """IPOPT's result from our cold start, if it succeeds."""
@@ -200,9 +222,25 @@ def central_difference(result: Result) -> tuple[float, float] | None:
     slopes = (result.loss[1:] - result.loss[0]) / STEPS[1:]
     short, long = slopes[:2].mean(), slopes[2:].mean()
     size = max(abs(short), 1.0)
-    if abs(short - long) > 1e-4 * size or np.ptp(slopes) > 0.05 * size:
+    smooth = abs(short - long) <= 1e-4 * size and np.ptp(slopes) <= 0.05 * size
+    return (short, 1e-3 * size) if smooth else None
+
+
+def doubt_of_gradient(judge: Judge, p: Numbers, direction: Numbers, result: Result) -> str | None:
+    """Plans that only meet the tolerance can bend their differences. So where those disagree with
+    the gradient, differences between exact solutions decide, if there are any."""
+    ours = np.array([result.forward[0], result.reverse[0]])
+
+    def doubt(slope: float, error: float) -> str | None:
+        agrees = np.all(np.abs(ours - slope) <= error)
+        return None if agrees else f"{ours[0]:.6g} and {ours[1]:.6g}, for {slope:.6g}"
+
+    if not (first := doubt(*central_difference(result))):
         return None
-    return short, 1e-3 * size
+    plans = [jax.tree.map(lambda leaf, i=i: leaf[i], result.plan) for i in range(len(STEPS))]
+    losses = [judge.polished_loss(moved(p, direction, STEPS[i]), x) for i, x in enumerate(plans)]
+    exact = central_difference(result._replace(loss=np.array(losses)))
+    return doubt(*exact) if exact else first
 
 
 def hunt(name: str, seeds: range, options: tg.Options) -> tuple[Counter[str], list[str]]:
@@ -213,16 +251,18 @@ def hunt(name: str, seeds: range, options: tg.Options) -> tuple[Counter[str], li
         drawn = [draw(name, seed) for seed in range(first, first + BATCH)]
         batch = jax.tree.map(lambda *each: np.stack(each), *drawn)
         results = jax.device_get(our_solver(kind.family, options)(*batch))
-        for lane, (p, _) in enumerate(drawn[: seeds.stop - first]):
+        for lane, (p, direction) in enumerate(drawn[: seeds.stop - first]):
             result = jax.tree.map(lambda leaf, lane=lane: leaf[lane], results)
-            found = verdicts(name, judge, p, result)
+            found = verdicts(name, judge, p, direction, result)
             counts.update(column for column, verdict in found.items() if verdict)
             where = f"{name}, seed {first + lane}"
             faults += [f"{where}: {fault}: {found[fault]}" for fault in FAULTS if found.get(fault)]
     return counts, faults
 
 
-def verdicts(name: str, judge: Judge, p: Numbers, result: Result) -> dict[str, Any]:
+def verdicts(
+    name: str, judge: Judge, p: Numbers, direction: Numbers, result: Result
+) -> dict[str, Any]:
     kind, plan = KINDS[name], jax.tree.map(lambda leaf: leaf[0], result.plan)
     rival = judge.solve(p)
     solved, infeasible = plan.status == tg.Status.SOLVED, plan.status == tg.Status.INFEASIBLE
@@ -231,11 +271,9 @@ def verdicts(name: str, judge: Judge, p: Numbers, result: Result) -> dict[str, A
         found["false SOLVED"] = doubt_of_solved(kind.family, judge.linearised(p, plan), plan, rival)
     if infeasible and kind.feasible and kind.family.convex:
         found["false INFEASIBLE"] = "it was built around a feasible plan"
-    if difference := central_difference(result):
-        (slope, error), ours = difference, np.array([result.forward[0], result.reverse[0]])
+    if central_difference(result):
         found["gradients judged"] = True
-        if not np.all(np.abs(ours - slope) <= error):
-            found["wrong gradient"] = f"{ours[0]:.6g} and {ours[1]:.6g}, for {slope:.6g}"
+        found["wrong gradient"] = doubt_of_gradient(judge, p, direction, result)
     return found
 
 

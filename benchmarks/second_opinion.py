@@ -84,6 +84,21 @@ def least_curvature(at: Linearisation, tolerance: float) -> float:
     return float(np.min(np.linalg.eigvalsh(basis.T @ hessian @ basis), initial=np.inf))
 
 
+def newton_step(at: Linearisation) -> tuple[np.ndarray, np.ndarray]:
+    """The z and y that solve the linearised KKT conditions, on the active set that y shows."""
+    active = (at.y != 0) | (at.lower == at.upper)
+    softness = np.broadcast_to(at.softness, at.y.shape)[active]
+    rows, hessian = at.jacobian[np.ix_(active, at.free)], at.hessian[np.ix_(at.free, at.free)]
+    matrix = np.block([[hessian, rows.T], [rows, -np.diag(softness)]])
+    matrix += np.diag(~matrix.any(axis=0))  # for a variable that nothing depends on
+    gaps = (at.values - np.where(at.y > 0, at.upper, at.lower))[active] - softness * at.y[active]
+    step = np.linalg.solve(matrix, np.r_[(at.gradient + at.y @ at.jacobian)[at.free], gaps])
+    z, y = at.z.copy(), at.y.copy()
+    z[at.free] -= step[: len(hessian)]
+    y[active] -= step[len(hessian) :]
+    return z, y
+
+
 def ipopt(program: dict[str, Any], tolerance: float, **options: Any) -> casadi.Function:
     settings = {"tol": tolerance, "constr_viol_tol": tolerance, "print_level": 0, "sb": "yes"}
     settings |= options.pop("ipopt", {})

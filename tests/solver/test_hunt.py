@@ -59,6 +59,10 @@ def test_no_status_is_false_and_no_gradient_wrong(hunt, backend, name):
         ("barriers", 50),
         ("barriers, wide weights", 121),  # a certificate of infeasibility made of rounding errors
         ("singular starts, wide weights", 110),  # a derivative along a nearly flat direction
+        ("singular starts, wide weights", 100037),  # a derivative that takes hundreds of iterations
+        ("saddles, wide weights", 100333),  # one whose rounding errors grow
+        ("unstable plants", 100069),  # plans whose differences are not the solutions'
+        ("saddles, wide weights", 100082),
         ("curved convex rows", 296),  # feasible, but only where the state has run away
         ("curved convex rows", 626),
     ],
@@ -73,11 +77,12 @@ def test_the_judge_finds_each_fault(hunt):
     family, drawn = hunt.KINDS[name].family, [hunt.draw(name, 0)] * hunt.BATCH
     solve = hunt.our_solver(family, tg.Options(backend="cpu"))
     result = solve(*jax.tree.map(lambda *each: np.stack(each), *drawn))
-    result, p = jax.tree.map(lambda leaf: np.asarray(leaf[0]), result), drawn[0][0]
-    judge = hunt.Judge(family, p)
+    result = jax.tree.map(lambda leaf: np.asarray(leaf[0]), result)
+    judge = hunt.Judge(family, drawn[0][0])
 
     def faults(result=result, **changes):
-        found = hunt.verdicts(name, judge, p, result._replace(plan=result.plan._replace(**changes)))
+        changed = result._replace(plan=result.plan._replace(**changes))
+        found = hunt.verdicts(name, judge, *drawn[0], changed)
         return [fault for fault in hunt.FAULTS if found.get(fault)]
 
     assert faults() == []
@@ -87,6 +92,7 @@ def test_the_judge_finds_each_fault(hunt):
     assert faults(status=result.plan.status + tg.Status.INFEASIBLE) == ["false INFEASIBLE"]
     assert faults(result._replace(reverse=result.reverse + 0.1)) == ["wrong gradient"]
     assert faults(result._replace(forward=result.forward * np.nan)) == ["wrong gradient"]
+    assert faults(result._replace(loss=result.loss + 0.1 * hunt.STEPS)) == []
 
 
 def test_the_judge_finds_a_saddle(hunt):
