@@ -6,8 +6,10 @@
 
 namespace turbompc::TG_BUILD {
 
-// A derivative that has used half its iterations is good enough at this many tolerances.
+// A late derivative is good enough at this many tolerances. Newton's is late once it has had time
+// to try every useful balance: from there on it is at its rounding errors, which may even grow.
 constexpr double kLateDerivative = 1e3;
+constexpr double kNewtonPatience = 20;
 constexpr double kQuickDerivative = 3;  // iterations from zero, which gather no rounding errors
 constexpr double kNearBound = 1e-9;
 
@@ -82,9 +84,9 @@ template <class Team, class Vec>
 TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskOf<Vec> which,
                         MaskOf<Vec> stalled, Progress<Vec>& progress) {
   const double relaxed = settings.purpose == Purpose::kDerivative ? kLateDerivative : 1.0;
-  const Vec leniency = 2.0 * progress.iterations > double(settings.max_iterations)
-                           ? splat<Vec>(relaxed)
-                           : splat<Vec>(1.0);
+  const double patience =
+      settings.method == Method::kNewton ? kNewtonPatience : 0.5 * settings.max_iterations;
+  const Vec leniency = progress.iterations > patience ? splat<Vec>(relaxed) : splat<Vec>(1.0);
   const auto acceptable = [&] {
     return progress.primal <= leniency * settings.acceptable_violation;
   };

@@ -18,7 +18,8 @@ from .qp_data import Layout, Linear, Method, Purpose, Qp, Report, Settings, resu
 
 _DEFAULT_ITERATIONS = {Method.NEWTON: 500, Method.ADMM: 20_000}
 _DERIVATIVE_TOLERANCE = 1e-9
-_DERIVATIVE_ITERATIONS = {Method.NEWTON: 100, Method.ADMM: 20_000}
+# Most take two. Weights that span more digits than float64 has can take many hundreds.
+_DERIVATIVE_ITERATIONS = {Method.NEWTON: 2_000, Method.ADMM: 20_000}
 _STEP_ACCURACY = 0.1  # of the tolerance: the rest is left for the problem's curvature
 
 

@@ -15,13 +15,13 @@ from ..optimality import (
     largest_cost_term,
     row_residuals,
 )
-from ..qp_data import Purpose
+from ..qp_data import Method, Purpose
 from ..solution import Status
 from .infeasibility import proves_infeasibility
 from .progress import Prepared, Progress
 
 _STIFFEST, _GRADIENT_SHARE = 1e3, 1e-3
-_LATE_DERIVATIVE = 1e3
+_LATE_DERIVATIVE, _NEWTON_PATIENCE = 1e3, 20
 
 
 def judged(
@@ -35,7 +35,8 @@ def judged(
     """`now` with its residuals and status, and whether it seemed solved until it was moved onto its
     bounds. A primal residual above `stall` times the one before has stopped falling."""
     settings, now = prepared.settings, _measured(prepared, now, proximal)
-    late = (settings.purpose == Purpose.DERIVATIVE) & (2 * iteration > settings.max_iterations)
+    patience = _NEWTON_PATIENCE if settings.method == Method.NEWTON else settings.max_iterations / 2
+    late = (settings.purpose == Purpose.DERIVATIVE) & (iteration > patience)
     leniency = jnp.where(late, _LATE_DERIVATIVE, 1.0)
     stalled = now.primal > stall * before.primal
 
