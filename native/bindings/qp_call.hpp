@@ -51,6 +51,9 @@ Shape read_shape(const std::vector<Array>& inputs, const std::vector<Array>& out
   if (inputs.size() != kInputs || outputs.size() != kOutputs) {
     throw std::invalid_argument("the QP call has the wrong number of arrays");
   }
+  if (inputs[kRequest].dimension(1) != kRequestSize) {
+    throw std::invalid_argument("the QP call's request has the wrong size");
+  }
   Shape shape{};
   shape.horizon = outputs[kSolvedCostates].dimension(0);
   shape.states = outputs[kSolvedCostates].dimension(1);

@@ -3,6 +3,7 @@
 The kinds share few problems, since each one takes seconds to compile.
 """
 
+import dataclasses
 import functools
 
 import jax
@@ -186,6 +187,21 @@ def test_the_top_of_a_concave_quadratic_is_left_on_whichever_side_is_open(option
     assert solution.status[:3].tolist() == [tg.Status.SOLVED] * 3
     assert_allclose(solution.cost[:3], [-1, -4, -9], atol=1e-5)
     assert "saddle" in jax.tree.map(lambda leaf: leaf[3], solution).summary()
+
+
+def test_a_saddle_that_the_last_iteration_reaches_is_not_solved(options):
+    """The cost's Hessian is convex, but the row bends the second control towards a lower cost."""
+    row = tg.Constraint(lambda x, u, p, t: u[0] + p * u[1] ** 2, lower=0.0, upper=0.0)
+
+    def cost(x, u, p, t):
+        return jnp.cosh(u[0] + 1) + u[1] ** 2 + jnp.cosh(u[2] - 1)
+
+    problem = tg.Problem(1, 1, 3, tg.discrete(lambda x, u, p, t: x), cost, constraints=[row])
+    options = dataclasses.replace(options, max_iterations=3, hessian="auto", trace=True)
+    solution = lanes(problem, options, 0.0, np.array([-2.0, 2.0]))
+    assert solution.iterations.tolist() == [3, 3] and solution.dual_residual.max() < 1e-6
+    assert solution.status.tolist() == [tg.Status.SOLVED, tg.Status.MAX_ITERATIONS]
+    assert np.all(solution.trace.step_length == 1)
 
 
 def test_a_cold_lane_does_not_feel_a_warm_neighbour(options):

@@ -84,7 +84,9 @@ class Outcome(NamedTuple):
 
 
 def record(trace: Trace, index: Any, entry: Trace) -> Trace:
-    return jax.tree.map(lambda column, value: column.at[index].set(value), trace, entry)
+    return jax.tree.map(
+        lambda column, value: column.at[index].set(value, mode="drop"), trace, entry
+    )
 
 
 def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:

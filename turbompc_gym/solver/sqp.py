@@ -91,7 +91,7 @@ def _solve_from(
         before, trace = carry
         state = _iterate(instance, setting, before)
         if trace is not None and state.entry is not None:
-            recorded = record(trace, state.iterations - 1, state.entry)
+            recorded = record(trace, before.iterations, state.entry)
             trace = select(before.running, recorded, trace)
         return state, trace
 
@@ -211,7 +211,8 @@ def _conclude(
     solved, saddle = converged, jnp.zeros((), bool)
     if tests_curvature(options):
         solved, saddle = _second_order(instance, setting, now, problem, resting)
-        solved, saddle = converged & (solved | ~in_time), converged & saddle
+        solved, saddle = converged & solved, converged & saddle
+        in_time |= converged  # the test moves nothing, so it may come after the last iteration
         undamped = Convexity.first(options, jnp.ones((), bool))
         after = after._replace(convexity=select(converged, undamped, after.convexity))
 
@@ -247,7 +248,7 @@ def _conclude(
         status.astype(int),
         stall.astype(int),
         saddle,
-        state.iterations + 1,
+        jnp.minimum(state.iterations + 1, options.max_iterations),
         state.qp_iterations + report.iterations,
         failed & ~proved & jnp.isfinite(jnp.sum(instance.given)),
         entry,
