@@ -8,7 +8,7 @@ from .instance import Instance, Outcome
 from .lanes import any_lane
 from .model import Model, Point
 from .optimality import largest, violation
-from .roughness import functions_of, is_kinked, is_singular
+from .roughness import functions_of, is_rough
 from .solution import Blame, Stall, Status, Suspects
 
 _WELL_SCALED = 1e3  # the largest scaled variable, below which a stall is put down to a kink
@@ -21,7 +21,7 @@ def no_blame(model: Model) -> Blame:
         *(f"dynamics row {row}" for row in range(model.states)),
         *(model.column_names[column] for column in model.columns),
     )
-    rough = tuple(str(f.name) for f in functions_of(model) if is_kinked(f) or is_singular(f))
+    rough = tuple(str(f.name) for f in functions_of(model) if is_rough(f))
     zero = jnp.zeros((), int)
     return Blame(zero, zero, jnp.zeros(()), Suspects(names, rough), zero)
 

@@ -100,7 +100,9 @@ def at_every_stage(model: Model, hessian: jax.Array) -> jax.Array:
 
 def shaped_as_exact(model: Model, arrays: Arrays) -> Arrays:
     """The cost's Hessian in the shapes that the Lagrangian's has, where that is not constant."""
-    shape, cross = _shapes(model, ["cross"], exact=True)["cross"], arrays["cross"]
+    shapes, cross = _shapes(model, ["cross"], exact=True), arrays["cross"]
+    stages, *block = shapes["cross"]
+    shape = (1 if _fixed(model, True, shapes) else stages, *block)
     cross = jnp.broadcast_to(cross if len(cross) else 0.0, shape).astype(float)
     return arrays | {"hessian": at_every_stage(model, arrays["hessian"]), "cross": cross}
 
@@ -119,7 +121,10 @@ def _fixed(model: Model, exact: bool, shapes: dict[str, tuple[int, ...]]) -> lis
         for rows in model.blocks
         if rows.function
     )
-    flags = (hessian and model.horizon > 2, hessian, dynamics, dynamics, general)
+    curved_pairs = exact and model.implicit and not has_degree(model.dynamics.polynomial, 1)
+    coupling = model.coupling_cost
+    cross = not curved_pairs and (not coupling or has_fixed_derivative(coupling.polynomial, 2))
+    flags = (hessian and model.horizon > 2, cross, dynamics, dynamics, general)
     return [
         name
         for name, flag in zip(MATRICES, flags, strict=True)
@@ -157,6 +162,7 @@ def _terms(model: Model, names: Collection[str], hessian: Hessian) -> list[Term]
         mended = hessian.finite and function is not None and is_singular(function)
         return Term(partial(_with_finite_curvature, parts) if mended else parts, *rest)
 
+    of_costs = ("cost", "stage_costs", "gradient", "curvature", "hessian")
     terms = [
         term(partial(_cost_parts, names, cost, vectors), cost, stages, cost.name)
         for cost, vectors, stages in (
@@ -164,10 +170,11 @@ def _terms(model: Model, names: Collection[str], hessian: Hessian) -> list[Term]
             (model.coupling_cost, 2, intervals),
             (model.terminal_cost, 1, end),
         )
-        if cost and names & {"cost", "stage_costs", "gradient", "curvature", "hessian", "cross"}
+        if cost and names & {*of_costs, *["cross"] * (vectors == 2)}
     ]
-    shared = {"forces", "hessian", "cross"} if exact else {"forces"}
-    if names & {"defects", "dynamics", "next_dynamics", *shared}:
+    shared = {"forces", "hessian"} if exact else {"forces"}
+    of_dynamics = ("defects", "dynamics", "next_dynamics", *["cross"] * (exact and model.implicit))
+    if names & {*of_dynamics, *shared}:
         terms.append(
             term(
                 partial(_dynamics_parts, names, model, exact),

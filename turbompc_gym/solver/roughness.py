@@ -9,25 +9,21 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial, reduce
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from .compiler.flatten import Operation, bind
+from .compiler.intervals import Interval, operand_intervals
 from .model import Model
 from .tracing import Theta, Traced
 
-# Operations that have a value but no slope, or no curvature, where their operands pass this test.
-_SINGULAR: dict[str, Callable[..., jax.Array]] = {
-    "sqrt": lambda a: a == 0,
-    "cbrt": lambda a: a == 0,
-    "pow": lambda a, exponent: a == 0,
-    "asin": lambda a: jnp.abs(a) == 1,
-    "acos": lambda a: jnp.abs(a) == 1,
-    "acosh": lambda a: a == 1,
-    "atan2": lambda a, b: (a == 0) & (b == 0),
-}
+# Operations that have a value but no slope, or no curvature, where their first operand has this
+# size. For atan2, both must.
+_SINGULAR = {"sqrt": 0, "cbrt": 0, "pow": 0, "atan2": 0, "asin": 1, "acos": 1, "acosh": 1}
 _KINKS = {"abs", "max", "min", "clamp", "select_n", "sign", "cond", "reduce_max", "reduce_min"}
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "neg", "square", "integer_pow", "abs", "max", "min"),
@@ -39,10 +35,21 @@ _REARRANGEMENTS = {
     *("broadcast_in_dim", "rev", "pad", "reduce_sum"),
 }
 
+_is_singular: WeakKeyDictionary[core.Jaxpr, bool] = WeakKeyDictionary()
+
 
 def is_singular(function: Traced) -> bool:
     """Whether a derivative can be infinite where the function is finite."""
-    return _uses(function, _SINGULAR)
+    if function.jaxpr not in _is_singular:
+        _is_singular[function.jaxpr] = _uses(function, _SINGULAR) and any(
+            _may_be_singular(*pair) for pair in operand_intervals(function.operations()).items()
+        )
+    return _is_singular[function.jaxpr]
+
+
+def is_rough(function: Traced) -> bool:
+    """Whether it has a kink or a root. A root that is smoothed too little is as bad as a kink."""
+    return _uses(function, {*_KINKS, *_SINGULAR})
 
 
 def is_kinked(function: Traced) -> bool:
@@ -96,6 +103,19 @@ def _uses(function: Traced, names: Collection[str]) -> bool:
     return any(equation.primitive.name in names for equation in _equations(function.jaxpr))
 
 
+def _may_be_singular(operation: Operation, operands: list[Interval]) -> bool:
+    name = operation.equation.primitive.name
+    if name not in _SINGULAR:
+        bodies = core.jaxprs_in_params(operation.equation.params)
+        return any(step.primitive.name in _SINGULAR for body in bodies for step in _equations(body))
+    size, tested = _SINGULAR[name], _tested(name, operands)
+    return all(low <= size <= high or low <= -size <= high for low, high in tested)
+
+
+def _tested(name: str, operands: list[Any]) -> list[Any]:
+    return operands if name == "atan2" else operands[:1]
+
+
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
@@ -126,18 +146,12 @@ def _dependence(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> tuple[Callable[[Any
             spared = spared or (name in _SINGULAR and not results[0].all())
         elif name in _REARRANGEMENTS and len({bool(x) for o in operands for x in o.flat}) > 1:
             with jax.ensure_compile_time_eval():
-                moved = _bind(equation, *(operand.astype(float) for operand in operands))
+                moved = bind(equation, *(operand.astype(float) for operand in operands))
             results = [np.asarray(result) > 0 for result in moved]
         else:
             results = [any(operand.any() for operand in operands)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
     return read, spared
-
-
-def _bind(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
-    params = equation.primitive.get_bind_params(equation.params)
-    results = equation.primitive.bind(*operands, **params)
-    return results if equation.primitive.multiple_results else [results]
 
 
 def _evaluate(jaxpr: core.Jaxpr, varies: Sequence[Any], first: jax.Array, *inputs: Any) -> Any:
@@ -154,12 +168,13 @@ def _evaluate(jaxpr: core.Jaxpr, varies: Sequence[Any], first: jax.Array, *input
             inner = jax.jit(partial(_evaluate, body.jaxpr, masks))
             results = inner(first, *body.consts, *operands)
         elif name in _SINGULAR and not varying(equation.outvars[0]).all():
-            held = first & _SINGULAR[name](*operands) & ~varying(equation.outvars[0])
+            met = [jnp.abs(operand) == _SINGULAR[name] for operand in _tested(name, operands)]
+            held = reduce(jnp.logical_and, met, first & ~varying(equation.outvars[0]))
             # The hold on the result stops NaN in forward mode, and that on the operands in reverse.
             hold = partial(_held, held)
-            results = [hold(_bind(equation, *map(hold, operands))[0])]
+            results = [hold(bind(equation, *map(hold, operands))[0])]
         else:
-            results = _bind(equation, *operands)
+            results = bind(equation, *operands)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 

@@ -54,6 +54,12 @@ class Traced:
         inputs = [structure.CONSTANT] * self.leaves + [structure.VARIABLE] * vectors
         return structure.analyse(self.jaxpr, [*inputs, structure.TIME])[0]
 
+    def operations(self) -> list[Operation]:
+        constants, inputs = _inputs(self)
+        operations: list[Operation] = []
+        flatten(self.jaxpr, inputs, operations, constants)
+        return operations
+
     def has_a_comparison_as_an_entry(self) -> bool:
         """Whether the variables reach some of its result only through booleans or integers."""
         constants, inputs = _inputs(self)
