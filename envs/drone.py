@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from gymnasium.spaces import Box
 
-from turbompc_gym.envs.arguments import float_array, positive_number
+from turbompc_gym.common.arguments import float_array, positive_number
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weight, Weights
 from turbompc_gym.envs.task import Episode, Task, Transition
 from turbompc_gym.solver import Constraint, Guess, Problem, control_bounds, discrete

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.envs.arguments import check_known, float_array
+from turbompc_gym.common.arguments import check_known, float_array
 from turbompc_gym.envs.task import State, Task, Transition
 
 MAX_LANES = 2**20

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from gymnasium.spaces import Box
 
-from turbompc_gym.envs.arguments import positive_number, whole_number
+from turbompc_gym.common.arguments import positive_number, whole_number
 from turbompc_gym.envs.mpc import Mpc, Weight, Weights
 from turbompc_gym.envs.task import Task, Transition
 from turbompc_gym.solver import Problem, control_bounds, discrete

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from turbompc_gym.envs.arguments import build, check_known
+from turbompc_gym.common.arguments import build, check_known
 from turbompc_gym.envs.task import Task
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from gymnasium.spaces import Box
 
-from turbompc_gym.envs.arguments import check_known, whole_number
+from turbompc_gym.common.arguments import check_known, whole_number
 from turbompc_gym.envs.lanes import observe_lane, reset_lane, step_lane
 from turbompc_gym.envs.task import State, Task
 

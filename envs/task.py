@@ -15,9 +15,9 @@ import numpy as np
 from gymnasium.spaces import Box
 from jax.typing import ArrayLike
 
-from turbompc_gym.envs.arguments import build
+from turbompc_gym.common.arguments import build
+from turbompc_gym.common.figures import draw_observations, rasterise
 from turbompc_gym.envs.mpc import Mpc
-from turbompc_gym.envs.rendering import draw_observations, rasterise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

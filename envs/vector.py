@@ -11,9 +11,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from turbompc_gym.common.arguments import check_known, float_array, whole_number
+from turbompc_gym.common.forks import refuse_forked_process
 from turbompc_gym.envs import stepping
-from turbompc_gym.envs.arguments import check_known, float_array, whole_number
-from turbompc_gym.envs.forks import refuse_forked_process
 from turbompc_gym.envs.lanes import MAX_LANES, lane_options, pick, select
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.stepping import Lane

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from turbompc_gym.envs.arguments import as_lists, defaults
+from turbompc_gym.common.archive import FilePath, read_archive, restore, stamp, write_archive
+from turbompc_gym.common.arguments import as_lists, defaults
 from turbompc_gym.envs.registry import TASKS, Registration, find_task, make_task
 from turbompc_gym.envs.task import Task
-from turbompc_gym.policies.archive import FilePath, read_archive, restore, stamp, write_archive
 from turbompc_gym.policies.costs import Parameters
 
 FORMAT_VERSION = 1

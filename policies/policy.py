@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.envs.arguments import check_known, float_array, keywords, whole_number
-from turbompc_gym.envs.forks import refuse_forked_process
+from turbompc_gym.common.arguments import check_known, float_array, keywords, whole_number
+from turbompc_gym.common.forks import refuse_forked_process
 from turbompc_gym.envs.lanes import select, strongly_typed
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weights
 from turbompc_gym.envs.registry import make_task

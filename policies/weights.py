@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.envs.arguments import check_known, float_array
+from turbompc_gym.common.arguments import check_known, float_array
 from turbompc_gym.envs.mpc import Mpc, Weight, Weights
 
 DEFAULT_RANGE = 100.0

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from turbompc_gym.envs.arguments import positive_number, whole_number
+from turbompc_gym.common.arguments import positive_number, whole_number
 from turbompc_gym.envs.lanes import MAX_LANES, select
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.envs.arguments import defaults, positive_number, whole_number
+from turbompc_gym.common.arguments import defaults, positive_number, whole_number
 from turbompc_gym.envs.lanes import pick
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from turbompc_gym.envs.arguments import as_lists, check_known, defaults, whole_number
+from turbompc_gym.common.archive import from_json, to_json
+from turbompc_gym.common.arguments import as_lists, check_known, defaults, whole_number
+from turbompc_gym.common.passwords import without_password
 from turbompc_gym.envs.registry import find_task, make_task
 from turbompc_gym.envs.task import Task
-from turbompc_gym.policies.archive import from_json, to_json
 from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy
-from turbompc_gym.train.passwords import without_password
 from turbompc_gym.train.trainer import Trainer, find_trainer
 
 MAX_STEPS = 10**7

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from turbompc_gym.common.archive import write_atomically
+from turbompc_gym.common.tables import MAX_BYTES, Table, read_table
 from turbompc_gym.envs.registry import make_task
-from turbompc_gym.envs.tables import MAX_BYTES, Table, read_table
-from turbompc_gym.policies.archive import write_atomically
 
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 2**30

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from turbompc_gym.envs.arguments import whole_number
+from turbompc_gym.common.arguments import whole_number
 from turbompc_gym.envs.lanes import MAX_LANES, lane_options, pick
 from turbompc_gym.envs.task import Episode, State
 from turbompc_gym.policies.costs import Parameters

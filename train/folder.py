@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from turbompc_gym.policies import archive
-from turbompc_gym.policies.archive import FilePath
+from turbompc_gym.common import archive
+from turbompc_gym.common.archive import FilePath
 from turbompc_gym.train.trainer import Row
 
 FORMAT_VERSION = 1

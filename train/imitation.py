@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from turbompc_gym.envs.arguments import check_known, positive_number, whole_number
+from turbompc_gym.common.arguments import check_known, positive_number, whole_number
 from turbompc_gym.envs.lanes import select, strongly_typed
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from turbompc_gym.envs.rendering import FRAME_INCHES, new_figure
+from turbompc_gym.common.archive import FilePath, replacing
+from turbompc_gym.common.figures import FRAME_INCHES, new_figure
 from turbompc_gym.envs.task import Episode, Task
-from turbompc_gym.policies.archive import FilePath, replacing
 from turbompc_gym.train.evaluation import visited_states
 
 if TYPE_CHECKING:

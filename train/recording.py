@@ -8,7 +8,7 @@ import gymnasium as gym
 import jax
 import numpy as np
 
-from turbompc_gym.envs.arguments import float_array, whole_number
+from turbompc_gym.common.arguments import float_array, whole_number
 from turbompc_gym.envs.registry import find_task, make_task
 from turbompc_gym.envs.wrapping import warn_of_wrappers
 from turbompc_gym.policies.policy import MpcPolicy

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from turbompc_gym.envs.arguments import check_known, float_array
+from turbompc_gym.common.arguments import check_known, float_array
 
 MAX_NUMBERS = 1000  # a Parzen estimator is already lost far below this
 

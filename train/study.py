@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from turbompc_gym.envs.arguments import whole_number
-from turbompc_gym.train.passwords import hide_password, without_password
+from turbompc_gym.common.arguments import whole_number
+from turbompc_gym.common.passwords import hide_password, without_password
 from turbompc_gym.train.search_space import SearchSpace
 
 try:

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from turbompc_gym.common.archive import FilePath, replacing
 from turbompc_gym.envs.lanes import pick
 from turbompc_gym.envs.task import State, Task
-from turbompc_gym.policies.archive import FilePath, replacing
 
 
 def check_video_path(path: FilePath) -> None:

@@ -14,8 +14,8 @@ import mujoco
 import numpy as np
 from jax.typing import ArrayLike
 
+from turbompc_gym.common.figures import rasterise
 from turbompc_gym.envs.humanoid.robot import PELVIS, load_spec
-from turbompc_gym.envs.rendering import rasterise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from gymnasium.spaces import Box
 
-from turbompc_gym.envs.arguments import float_array, positive_number, whole_number
+from turbompc_gym.common.arguments import float_array, positive_number, whole_number
+from turbompc_gym.common.figures import rasterise
 from turbompc_gym.envs.mpc import Mpc
 from turbompc_gym.envs.racing.controller import RacingMpc
 from turbompc_gym.envs.racing.drawing import draw_run
@@ -19,7 +20,6 @@ from turbompc_gym.envs.racing.simulator import PERIOD, RAMP, advance
 from turbompc_gym.envs.racing.track import Track, drivable_track, oval
 from turbompc_gym.envs.racing.track_file import read_track
 from turbompc_gym.envs.racing.vehicle import CONTROL_LOWER, CONTROL_UPPER, WHEEL_RADIUS, Motion
-from turbompc_gym.envs.rendering import rasterise
 from turbompc_gym.envs.task import Episode, Task, Transition
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from turbompc_gym.envs.tables import Table, read_table
+from turbompc_gym.common.tables import Table, read_table
 
 _POINTS = (("x_m", "y_m"), ("x", "y"))
 _WIDTHS = (("w_tr_right_m", "w_tr_left_m"), ("w_tr_right", "w_tr_left"))

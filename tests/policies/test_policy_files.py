@@ -9,7 +9,8 @@ import pytest
 from toy_tasks import Integrator
 
 import turbompc_gym as tg
-from turbompc_gym.policies import archive, cache, files
+from turbompc_gym.common import archive
+from turbompc_gym.policies import cache, files
 
 
 @pytest.fixture

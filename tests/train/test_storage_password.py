@@ -10,8 +10,8 @@ from sqlalchemy.dialects import registry as dialects
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 from toy_tasks import Integrator
 
+from turbompc_gym.common.passwords import without_password
 from turbompc_gym.train import run, study, train
-from turbompc_gym.train.passwords import without_password
 
 SMALL = {"trainer": "bayes", "rollout_steps": 1, "batch": 1, "policy_arguments": {"horizon": 1}}
 

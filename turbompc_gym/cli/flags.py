@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping
 from inspect import Parameter
 from typing import Any, NoReturn
 
-from turbompc_gym.envs.arguments import keywords
+from turbompc_gym.common.arguments import keywords
+from turbompc_gym.common.passwords import without_password
 from turbompc_gym.envs.task import Task
 from turbompc_gym.policies.costs import COSTS
-from turbompc_gym.train.passwords import without_password
 from turbompc_gym.train.trainer import find_trainer
 
 

@@ -10,7 +10,7 @@ from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from turbompc_gym.envs.arguments import float_array
+from turbompc_gym.common.arguments import float_array
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.stepping import CompiledFace, to_host
 from turbompc_gym.envs.wrapping import TRANSFORMS, warn_of_wrappers

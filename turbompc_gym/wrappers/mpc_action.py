@@ -10,7 +10,7 @@ from gymnasium.spaces import Box
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv
 
-from turbompc_gym.envs.arguments import positive_number
+from turbompc_gym.common.arguments import positive_number
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy, PolicyState
 from turbompc_gym.wrappers.faces import SingleFace, VectorFace, checked_policy

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from turbompc_gym.envs.tables import read_table
+from turbompc_gym.common.tables import read_table
 
 CLEAN = "x_m,y_m,w\n0.5,-1.25,3\n2,0.0004,1234.5\n"
 VALUES = [[0.5, -1.25, 3.0], [2.0, 0.0004, 1234.5]]
