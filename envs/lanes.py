@@ -8,29 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.common.arguments import check_known, float_array
+from turbompc_gym.common.arguments import check_known, check_shape, float_array
+from turbompc_gym.common.trees import strongly_typed
 from turbompc_gym.envs.task import State, Task, Transition
 
 MAX_LANES = 2**20
-
-
-def pick(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def strongly_typed(tree: Any) -> Any:
-    """A weakly typed leaf turns strong after one step, which would cost a second trace."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), tree)
-
-
-def select(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """Choose between two pytrees, by a scalar or by a flag for each lane of a batch."""
-
-    def choose(a: jax.Array, b: jax.Array) -> jax.Array:
-        trailing = (1,) * (jnp.ndim(a) - jnp.ndim(condition))
-        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + trailing), a, b)
-
-    return jax.tree.map(choose, if_true, if_false)
 
 
 def lane_options(task: Task, options: Mapping[str, Any] | None, lanes: int) -> dict[str, Any]:
@@ -51,8 +33,7 @@ def traced_options(task: Task, options: Mapping[str, Any] | None) -> dict[str, j
     arrays = {name: jnp.asarray(value, jnp.float64) for name, value in (options or {}).items()}
     check_known("reset option", arrays, task.reset_options)
     for name, array in arrays.items():
-        if array.shape != (shape := tuple(task.reset_options[name])):
-            raise ValueError(f"the reset option {name!r} has shape {array.shape}; expected {shape}")
+        check_shape(f"the reset option {name!r}", array, tuple(task.reset_options[name]))
     return arrays
 
 

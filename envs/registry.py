@@ -54,7 +54,7 @@ def find_task(task: str | Task) -> Registration:
             return entry
     if isinstance(task, Task):
         raise ValueError(f"{type(task).__name__} is not registered: call register_task first")
-    raise ValueError(f"unknown task {task!r}; known: {', '.join(TASKS)}")
+    raise ValueError(f"unknown task {task!r}; choose from {', '.join(TASKS)}")
 
 
 def make_task(task: Any, /, **arguments: Any) -> Task:

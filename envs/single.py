@@ -9,6 +9,7 @@ import numpy as np
 
 from turbompc_gym.common.arguments import float_array
 from turbompc_gym.common.forks import refuse_forked_process
+from turbompc_gym.common.trees import stack, to_host
 from turbompc_gym.envs import stepping
 from turbompc_gym.envs.lanes import lane_options
 from turbompc_gym.envs.registry import make_task
@@ -58,19 +59,16 @@ class TaskEnv(stepping.CompiledFace, gym.Env):
         action = float_array("the action", action, self.task.action_space.shape)
         lane, outcome = self._compiled_step(self._lane, action)
         self._keep(lane)
-        observation, reward, terminated, info = stepping.to_host(outcome)
+        observation, reward, terminated, info = to_host(outcome)
         info = {name: value[()] for name, value in info.items()}
         return observation, float(reward), bool(terminated), False, info
 
     def render(self) -> Any:
-        if self.render_mode is None:
-            gym.logger.warn('render() needs an environment made with render_mode="rgb_array"')
+        if not stepping.can_render(self.render_mode, self._lane is not None):
             return None
-        if self._lane is None:
-            raise gym.error.ResetNeeded("call reset before render")
-        return stepping.render_history(self.task, self._history)
+        return self.task.render(stack(self._history))
 
     def _keep(self, lane: stepping.Lane) -> None:
         self._lane = lane
         if self.render_mode is not None:
-            self._history.append(stepping.to_host(lane.state))
+            self._history.append(to_host(lane.state))

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,13 +71,13 @@ def checked_render_mode(render_mode: str | None) -> str | None:
     return render_mode
 
 
-def render_history(task: Task, states: list[State]) -> np.ndarray:
-    return task.render(jax.tree.map(lambda *rows: np.stack(rows), *states))
-
-
-def to_host(tree: Any) -> Any:
-    """Writable NumPy copies: wrappers edit observations in place."""
-    return jax.tree.map(np.array, tree)
+def can_render(render_mode: str | None, was_reset: bool) -> bool:
+    """Gymnasium's rules: with no render mode a warning, and before the first reset an error."""
+    if render_mode is None:
+        gym.logger.warn('render() needs an environment made with render_mode="rgb_array"')
+    elif not was_reset:
+        raise gym.error.ResetNeeded("call reset before render")
+    return render_mode is not None
 
 
 class CompiledFace:

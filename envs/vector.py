@@ -13,8 +13,9 @@ from gymnasium.vector.utils import batch_space
 
 from turbompc_gym.common.arguments import check_known, float_array, whole_number
 from turbompc_gym.common.forks import refuse_forked_process
+from turbompc_gym.common.trees import select, stack, take, to_host
 from turbompc_gym.envs import stepping
-from turbompc_gym.envs.lanes import MAX_LANES, lane_options, pick, select
+from turbompc_gym.envs.lanes import MAX_LANES, lane_options
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.stepping import Lane
 from turbompc_gym.envs.task import State, Task
@@ -125,12 +126,9 @@ class TaskVectorEnv(stepping.CompiledFace, VectorEnv):
 
     def render(self) -> Any:
         """A frame for each lane."""
-        if self.render_mode is None:
-            gym.logger.warn('render() needs an environment made with render_mode="rgb_array"')
+        if not stepping.can_render(self.render_mode, self._batch is not None):
             return None
-        if self._batch is None:
-            raise gym.error.ResetNeeded("call reset before render")
-        return tuple(stepping.render_history(self.task, states) for states in self._history)
+        return tuple(self.task.render(stack(states)) for states in self._history)
 
     def _checked_mask(self, mask: Any) -> np.ndarray | None:
         if mask is None:
@@ -165,11 +163,11 @@ class TaskVectorEnv(stepping.CompiledFace, VectorEnv):
         self._batch = batch
         if self.render_mode is None:
             return
-        lanes = stepping.to_host(batch[0])
+        lanes = to_host(batch[0])
         self._history = self._history or [[] for _ in range(self.num_envs)]
         for lane in range(self.num_envs) if changed is None else np.flatnonzero(changed):
             del self._history[lane][lanes.steps[lane] :]
-            self._history[lane].append(pick(lanes.state, lane))
+            self._history[lane].append(take(lanes.state, lane))
 
     def _deliver(self, tree: Any) -> Any:
-        return stepping.to_host(tree) if self.to_numpy else tree
+        return to_host(tree) if self.to_numpy else tree

@@ -11,9 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.common.arguments import check_known, float_array, keywords, whole_number
+from turbompc_gym.common.arguments import (
+    check_choice,
+    check_known,
+    check_shape,
+    float_array,
+    keywords,
+    whole_number,
+)
 from turbompc_gym.common.forks import refuse_forked_process
-from turbompc_gym.envs.lanes import select, strongly_typed
+from turbompc_gym.common.trees import select, strongly_typed
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weights
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.task import Task
@@ -63,7 +70,7 @@ class MpcPolicy:
         if not isinstance(self.mpc, Mpc):
             raise ValueError(f"{type(task).__name__}.mpc must return tg.Mpc(problem, weights)")
         cost = cost or self.mpc.cost
-        check_known("cost", [cost], COSTS)
+        check_choice("cost", cost, COSTS)
         changes = dataclasses.asdict(options) if isinstance(options, Options) else options or {}
         check_known("solver option", changes, dataclasses.asdict(self.mpc.options))
         try:
@@ -107,7 +114,7 @@ class MpcPolicy:
         self._check_parameters(parameters)
         encoded = self.cost(parameters, self.mpc.features(observation))
         if shift is not None:
-            _check_shape("shift", shift, (self.shift_size,))
+            check_shape("shift", shift, (self.shift_size,))
             for name, offset in split(jnp.asarray(shift), self._cost_shapes).items():
                 encoded[name] = encoded[name] + offset
         return decode(self.mpc, encoded)
@@ -141,7 +148,7 @@ class MpcPolicy:
         shift: jax.Array | None = None,
     ) -> tuple[jax.Array, PolicyState]:
         """One lane's action and next state: pure, and differentiable in all but `state`."""
-        _check_shape("the observation", observation, self.task.observation_space.shape)
+        check_shape("the observation", observation, self.task.observation_space.shape)
         observation = jnp.asarray(observation, jnp.float64)
         state = self.initial_state(observation) if state is None else state
         inputs = self.mpc.inputs(observation, self.weights(parameters, observation, shift))
@@ -250,18 +257,13 @@ class MpcPolicy:
     def _playable(self, action: jax.Array) -> jax.Array:
         """Round into the action space, which a solve may miss by its tolerance."""
         space = self.task.action_space
-        _check_shape("the MPC's action", action, space.shape)
+        check_shape("the MPC's action", action, space.shape)
         action = jnp.where(jnp.isfinite(action), action, 0.0).astype(space.dtype)
         inside = jnp.clip(jax.lax.stop_gradient(action), space.low, space.high)
         # Rounding keeps the solve's derivative, which is that of the bound where one is active.
         # Real saturation, of an MPC that does not know the limits, has none.
         rounded = jnp.abs(action - inside) <= 10 * self.options.tolerance * (1 + jnp.abs(inside))
         return inside + jnp.where(rounded, action - jax.lax.stop_gradient(action), 0.0)
-
-
-def _check_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
-    if jnp.shape(value) != shape:
-        raise ValueError(f"{name} has shape {jnp.shape(value)}; expected {shape}")
 
 
 def _rebuild(task: Task, arguments: Mapping[str, Any], parameters: Parameters) -> MpcPolicy:

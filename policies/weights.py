@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.common.arguments import check_known, float_array
+from turbompc_gym.common.arguments import check_choice, check_known, float_array
 from turbompc_gym.envs.mpc import Mpc, Weight, Weights
 
 DEFAULT_RANGE = 100.0
@@ -58,7 +58,7 @@ def total_size(shapes: Mapping[str, tuple[int, ...]]) -> int:
 def chosen_weights(mpc: Mpc, choice: Any = None) -> dict[str, np.ndarray]:
     """Encode a preset's name, some values by name, or all values in their declared order."""
     if isinstance(choice, str):
-        check_known("set of weights", [choice], mpc.presets)
+        check_choice("set of weights", choice, mpc.presets)
         choice = mpc.presets[choice]
     elif choice is None:
         choice = {}

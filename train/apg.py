@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import optax
 
 from turbompc_gym.common.arguments import positive_number, whole_number
-from turbompc_gym.envs.lanes import MAX_LANES, select
+from turbompc_gym.common.trees import select
+from turbompc_gym.envs.lanes import MAX_LANES
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.policies.rollout import rollout

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from turbompc_gym.common.arguments import defaults, positive_number, whole_number
-from turbompc_gym.envs.lanes import pick
+from turbompc_gym.common.trees import take
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.train.scenarios import Arena, Outcomes, draw_scenarios
@@ -203,7 +203,7 @@ class Bayes(Trainer):
             if played >= count:
                 return _state_of(trial, crashes - int(trial.figures["terminations"]))
             outcomes = self._arena(
-                [trial.parameters], pick(scenarios, slice(played, played + lanes))
+                [trial.parameters], take(scenarios, slice(played, played + lanes))
             )
             crashes += int(np.sum(outcomes.terminated | ~np.isfinite(outcomes.returns)))
             heapq.heappush(queue, (crashes, rank, played + lanes))

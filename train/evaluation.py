@@ -8,7 +8,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from turbompc_gym.common.arguments import whole_number
-from turbompc_gym.envs.lanes import MAX_LANES, lane_options, pick
+from turbompc_gym.common.trees import take
+from turbompc_gym.envs.lanes import MAX_LANES, lane_options
 from turbompc_gym.envs.task import Episode, State
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy
@@ -57,7 +58,7 @@ class Evaluation:
         with tqdm(indices, "evaluating", unit="batch", leave=False, disable=not progress) as bar:
             for lanes in bar:
                 parts.append(
-                    jax.device_get(self._run(parameters, lanes, pick(self.options, lanes)))
+                    jax.device_get(self._run(parameters, lanes, take(self.options, lanes)))
                 )
                 bar.set_postfix_str(f"failed solves {sum(p.failed.sum() for p in parts)}", False)
         return jax.tree.map(lambda *rows: np.concatenate(rows)[: self.episodes], *parts)
@@ -76,7 +77,7 @@ class Evaluation:
 
 def visited_states(episodes: Episode, lane: int = 0) -> State:
     """One episode's states, up to its termination."""
-    return pick(episodes.states, (lane, slice(int(episodes.alive[lane].sum()) + 1)))
+    return take(episodes.states, (lane, slice(int(episodes.alive[lane].sum()) + 1)))
 
 
 def evaluate(

@@ -12,8 +12,8 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from turbompc_gym.common.arguments import check_known, positive_number, whole_number
-from turbompc_gym.envs.lanes import select, strongly_typed
+from turbompc_gym.common.arguments import check_choice, positive_number, whole_number
+from turbompc_gym.common.trees import select, strongly_typed, take
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.solver import Solution
@@ -52,8 +52,8 @@ class Settings:
         whole_number("demo_count", self.demo_count, most=100_000)
         whole_number("batch", self.batch)
         whole_number("restarts", self.restarts, most=1000)
-        check_known("loss", [self.loss or "plans"], ["plans", "actions"])
-        check_known("start", [self.start or "policy"], STARTS)
+        check_choice("loss", self.loss or "plans", ["plans", "actions"])
+        check_choice("start", self.start or "policy", STARTS)
         if self.learning_rate is not None:
             positive_number("learning_rate", self.learning_rate)
         if not isinstance(self.training_options, Mapping | None):
@@ -142,8 +142,7 @@ class Imitation(Trainer):
         return state._replace(learners=learners), [row]
 
     def parameters(self, state: State) -> Parameters:
-        best = _best(state.learners)
-        return jax.tree.map(lambda leaf: leaf[best], state.learners.parameters)
+        return take(state.learners.parameters, _best(state.learners))
 
     def summarise(self, state: State) -> dict[str, Any]:
         best, figures = _best(state.learners), self._figures(state.learners)
@@ -180,7 +179,7 @@ class Imitation(Trainer):
     def _step(
         self, learner: Learner, rows: jax.Array, observations: jax.Array, targets: jax.Array
     ) -> Learner:
-        guesses = jax.tree.map(lambda leaf: leaf[rows], learner.plans)
+        guesses = take(learner.plans, rows)
         lesson = jax.vmap(self._lesson, (None, 0, 0, 0))
         losses, gradients, plans, good = lesson(learner.parameters, observations, targets, guesses)
         solved = good.sum()

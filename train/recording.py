@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
-import jax
 import numpy as np
 
 from turbompc_gym.common.arguments import float_array, whole_number
+from turbompc_gym.common.trees import take
 from turbompc_gym.envs.registry import find_task, make_task
 from turbompc_gym.envs.wrapping import warn_of_wrappers
 from turbompc_gym.policies.policy import MpcPolicy
@@ -58,11 +58,11 @@ def expert_demonstrations(expert: MpcPolicy, count: int, seed: int) -> Demonstra
     if observations is None:
         recorded = record_demonstrations(expert, steps=STEPS_PER_SAMPLE * count, seed=seed)
         rows = random.permutation(len(recorded.actions))[:count]
-        return jax.tree.map(lambda array: array[rows], recorded)
+        return take(recorded, rows)
     actions, memory = expert.predict(observations)
     _report_failures(int(memory.failed.sum()), count)
     planned = Demonstrations(observations, actions, np.asarray(memory.plan.controls)[:, :-1])
-    return jax.tree.map(lambda array: array[~np.asarray(memory.failed)], planned)
+    return take(planned, ~np.asarray(memory.failed))
 
 
 def _single_environment(env: Any) -> Any:

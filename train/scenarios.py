@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from turbompc_gym.common.trees import stack
 from turbompc_gym.envs.lanes import lane_options, reset_lane
 from turbompc_gym.envs.task import State, Task
 from turbompc_gym.policies.costs import Parameters
@@ -49,7 +50,7 @@ class Arena:
     def __call__(self, contenders: Sequence[Parameters], scenarios: Scenarios) -> Outcomes:
         shape = (len(contenders), len(scenarios.keys))
         pairs = shape[0] * shape[1]
-        parameters = jax.tree.map(lambda *leaves: np.stack(leaves), *contenders)
+        parameters = stack(contenders)
         calls = []
         for first in range(0, pairs, self.lanes):
             # The last pair fills the lanes that are over.

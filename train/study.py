@@ -12,6 +12,7 @@ import numpy as np
 
 from turbompc_gym.common.arguments import whole_number
 from turbompc_gym.common.passwords import hide_password, without_password
+from turbompc_gym.common.trees import stack
 from turbompc_gym.train.search_space import SearchSpace
 
 try:
@@ -197,8 +198,7 @@ def ranked(trials: Sequence[Finished]) -> list[Finished]:
 
 def stacked(trees: Sequence[Any], size: int) -> Any:
     """One batch of `size` rows. A short one is filled with its last, so as not to compile again."""
-    filled = [*trees, *[trees[-1]] * (size - len(trees))]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
+    return stack([*trees, *[trees[-1]] * (size - len(trees))])
 
 
 def _open(url: str | None, name: str) -> optuna.Study:

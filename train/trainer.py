@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from turbompc_gym.common.arguments import check_known
+from turbompc_gym.common.arguments import check_choice
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 
@@ -77,6 +77,6 @@ class Trainer(ABC):
 
 
 def find_trainer(name: str) -> type[Trainer]:
-    check_known("trainer", [name], TRAINERS)
+    check_choice("trainer", name, TRAINERS)
     module, attribute = TRAINERS[name].split(":")
     return getattr(importlib.import_module(module), attribute)

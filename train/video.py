@@ -9,7 +9,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from turbompc_gym.common.archive import FilePath, replacing
-from turbompc_gym.envs.lanes import pick
+from turbompc_gym.common.trees import take
 from turbompc_gym.envs.task import State, Task
 
 
@@ -32,7 +32,7 @@ def write_video(path: FilePath, task: Task, states: State, progress: bool = True
     check_video_path(path)
     ends = range(1, len(jax.tree.leaves(states)[0]) + 1)
     frames = (
-        task.render(pick(states, slice(end)))
+        task.render(take(states, slice(end)))
         for end in tqdm(ends, unit="frame", desc="rendering", disable=not progress)
     )
     write = _write_gif if Path(path).suffix.lower() == ".gif" else _write_mp4

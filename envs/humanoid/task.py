@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from jax.typing import ArrayLike
 
-from turbompc_gym.common.arguments import check_known, float_array
+from turbompc_gym.common.arguments import check_choice, float_array
 from turbompc_gym.envs.humanoid.mpc import DISTURBANCE, DT, BalanceMpc
 from turbompc_gym.envs.humanoid.rigid_body import MAX_FORCES, MIN_FORCES, REST_STATE
 from turbompc_gym.envs.humanoid.robot import NQ, NV, Robot, load_model, rigid_body_state, standing
@@ -63,7 +63,7 @@ class Humanoid(Task):
     evaluation_episodes = 32
 
     def __init__(self, physics: str = "auto") -> None:
-        check_known("physics", [physics], ["auto", "mujoco", "mjx"])
+        check_choice("physics", physics, ["auto", "mujoco", "mjx"])
         if physics == "auto":
             physics = "mujoco" if jax.default_backend() == "cpu" else "mjx"
         self.physics = physics

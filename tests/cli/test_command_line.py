@@ -89,11 +89,11 @@ def test_a_users_own_task_trains_evaluates_and_films(capsys):
     [
         ("fly", "invalid choice"),
         ("train", "required: TASK"),
-        ("train dron", "unknown task 'dron'; known: point-mass, linear, drone"),
+        ("train dron", "unknown task 'dron'; choose from point-mass, linear, drone"),
         ("train drone --mas 3", "unrecognized arguments: --mas 3"),
-        ("train drone --mass -3", "mass must be a positive number"),
+        ("train drone --mass -3", "mass must be above 0"),
         ("train drone --steps many", "--steps: invalid int value: 'many'"),
-        ("train drone --batch 0", "batch must be a whole number"),
+        ("train drone --batch 0", "batch must be from 1 to"),
         ("train drone --goal [1,2", "not valid JSON"),
         ("train drone --horizon 0", "horizon"),
         ("train drone --weights heavy", "unknown set of weights 'heavy'"),
@@ -111,7 +111,7 @@ def test_a_users_own_task_trains_evaluates_and_films(capsys):
         ("eval .", "policy.npz: no such file"),
         ("eval drone --video film.avi", "must end in .gif or .mp4"),
         ("eval drone --episodes 0", "episodes must be"),
-        ('eval drone --reset {"push":1}', "unknown reset option 'push'; known: state"),
+        ('eval drone --reset {"push":1}', "unknown reset option 'push'; choose from state"),
     ],
 )
 def test_a_mistake_gets_one_line_and_leaves_nothing(capsys, command, message):

@@ -70,7 +70,7 @@ def test_step_and_reward_follow_the_equations():
         ({"obstacles": [0, 0, 1]}, "rows of centre x"),
         ({"obstacles": [(0, 0, 1), (1, 1, 0)]}, "radius of obstacle 1"),
         ({"goal": (0, 0)}, r"goal has shape \(2,\)"),
-        ({"mass": 0}, "mass must be a positive number"),
+        ({"mass": 0}, "mass must be above 0"),
         ({"gust": np.nan}, "gust must be"),
     ],
 )

@@ -161,15 +161,15 @@ def test_each_lane_renders_its_own_episode():
     [
         (lambda env: env.step(np.zeros(2)), r"shape \(2,\); expected \(2, 1\)"),
         (lambda env: env.step([[np.nan], [0]]), "not finite"),
-        (lambda env: env.reset(options={"sate": 1}), "'sate'; known: state, reset_mask"),
+        (lambda env: env.reset(options={"sate": 1}), "'sate'; choose from state, reset_mask"),
         (lambda env: env.reset(options={"state": [1, 2, 3]}), r"expected \(1,\) or \(2, 1\)"),
         (lambda env: env.reset(options={"reset_mask": [1, 0]}), "2 booleans"),
         (lambda env: env.reset(seed=[1, 2, 3]), "3 seeds for 2 lanes"),
-        (lambda env: env.reset(seed=-1), "seed must be a whole number"),
+        (lambda env: env.reset(seed=-1), "seed must be from 0 to"),
         (lambda env: TaskVectorEnv(Counter, num_envs=0), "num_envs must be"),
-        (lambda env: TaskEnv(Counter, sped=1), "'sped'; known: spread"),
-        (lambda env: TaskEnv(Counter, render_mode="human"), "known: rgb_array"),
-        (lambda env: TaskEnv("dron"), "unknown task 'dron'; known: point-mass"),
+        (lambda env: TaskEnv(Counter, sped=1), "'sped'; choose from spread"),
+        (lambda env: TaskEnv(Counter, render_mode="human"), "choose from rgb_array"),
+        (lambda env: TaskEnv("dron"), "unknown task 'dron'; choose from point-mass"),
     ],
 )
 def test_mistakes_are_named_and_change_nothing(counters, mistake, message):

@@ -147,7 +147,7 @@ def test_gymnasiums_checks_pass(env):
 
 
 def test_mistakes_are_named(env):
-    with pytest.raises(ValueError, match="known: auto, mujoco, mjx"):
+    with pytest.raises(ValueError, match="choose from auto, mujoco, mjx"):
         gym.make(ID, physics="bullet")
     with pytest.raises(ValueError, match="quaternion"):
         env.reset(options={"state": np.zeros(71)})

@@ -138,12 +138,12 @@ def test_policy_and_its_state_pickle(policy):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"horizn": 3}, "unknown policy argument 'horizn'; known: horizon, weights"),
-        ({"cost": "deep"}, "known: diagonal, neural"),
-        ({"options": {"tol": 1}}, "unknown solver option 'tol'; known: .*tolerance"),
+        ({"horizn": 3}, "unknown policy argument 'horizn'; choose from horizon, weights"),
+        ({"cost": "deep"}, "choose from diagonal, neural"),
+        ({"options": {"tol": 1}}, "unknown solver option 'tol'; choose from .*tolerance"),
         ({"options": {"tolerance": "tight"}}, "option tolerance must be a plain number"),
-        ({"weights": "lazy"}, "known: eager"),
-        ({"weights": {"r": 1}}, "known: q, wall"),
+        ({"weights": "lazy"}, "choose from eager"),
+        ({"weights": {"r": 1}}, "choose from q, wall"),
         ({"weights": {"q": 0}}, "'q' must be positive"),
         ({"weights": [1, 2, 3]}, r"shape \(3,\); expected \(2,\)"),
     ],

@@ -183,5 +183,5 @@ def test_what_cannot_be_trained_is_refused(tmp_path):
         trainer_for(demo_count=100_000, restarts=1000)
     with pytest.raises(ValueError, match="unknown solver option"):
         trainer_for(training_options={"tol": 1e-3})
-    with pytest.raises(ValueError, match="known: plans, actions"):
+    with pytest.raises(ValueError, match="choose from plans, actions"):
         Settings(loss="states")

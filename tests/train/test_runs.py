@@ -85,8 +85,8 @@ def test_interrupted_and_extended_runs_end_as_an_unbroken_one(tmp_path, monkeypa
         ({"policy_arguments": {"horizon": 5}}, "with horizon 5"),
         ({"policy_arguments": {"weights": "eager"}}, "with weights 'eager'"),
         ({"task": "linear"}, "with task 'turbompc_gym/Linear-v0'"),
-        ({"rate": 1}, "unknown apg setting 'rate'; known: steps"),
-        ({"steps": -1}, "steps must be a whole number"),
+        ({"rate": 1}, "unknown apg setting 'rate'; choose from steps"),
+        ({"steps": -1}, "steps must be from 0 to"),
     ],
 )
 def test_an_existing_run_is_left_untouched(tmp_path, no_report, arguments, message):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from turbompc_gym.common.arguments import check_shape
 from turbompc_gym.envs.lanes import observe_lane, reset_lane, step_lane
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.stepping import draw_key
@@ -46,10 +47,7 @@ class BraxEnv(Env):
         return State(state, observation, zero, zero, metrics, info | {"random_stream": stream})
 
     def step(self, state: State, action: jax.Array) -> State:
-        if jnp.shape(action) != self._low.shape:
-            raise ValueError(
-                f"the action has shape {jnp.shape(action)}; expected {self._low.shape}"
-            )
+        check_shape("the action", action, self._low.shape)
         stream, key = draw_key(state.info["random_stream"])
         share = (jnp.asarray(action, jnp.float64) + 1) / 2
         physical = (1 - share) * self._low + share * self._high

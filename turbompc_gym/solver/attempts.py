@@ -12,7 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .instance import Instance, Outcome, select
+from turbompc_gym.common.trees import select
+
+from .instance import Instance, Outcome
 from .lanes import any_lane
 from .model import Point
 from .options import Options

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .checks import check_function, known_value
+from turbompc_gym.common.arguments import check_function
+
+from .checks import known_value
 from .dynamics import StageFunction
 
 Stages = slice | Sequence[int] | None

@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from turbompc_gym.common.trees import select
+
 from .evaluation import MATRICES, Hessian, evaluate
-from .instance import Instance, select
+from .instance import Instance
 from .model import Limits, Model, Point
 from .optimality import free_variables, hard_box, largest
 from .options import Options

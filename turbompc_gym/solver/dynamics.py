@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .checks import check_function, known_value
+from turbompc_gym.common.arguments import check_function
+
+from .checks import known_value
 from .names import call_user, describe
 
 StageFunction = Callable[[jax.Array, jax.Array, Any, jax.Array], Any]

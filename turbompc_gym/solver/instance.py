@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
+from turbompc_gym.common.trees import select
+
 from .evaluation import OF_COST, Arrays, Hessian, evaluate_fast
 from .model import Limits, Model, Point
 from .optimality import free_variables, hard_box
@@ -87,8 +89,3 @@ def record(trace: Trace, index: Any, entry: Trace) -> Trace:
     return jax.tree.map(
         lambda column, value: column.at[index].set(value, mode="drop"), trace, entry
     )
-
-
-def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` on two pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

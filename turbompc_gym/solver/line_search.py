@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from turbompc_gym.common.trees import select
+
 from .evaluation import Arrays
-from .instance import Instance, select
+from .instance import Instance
 from .lanes import any_lane
 from .merit import Merit, Step, Weights, updated_weights
 from .model import Point

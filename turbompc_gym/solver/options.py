@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 
-from .checks import check_between, check_choice, check_integer
+from turbompc_gym.common.arguments import check_between, check_choice, check_integer
 
 _CHOICES = {
     "method": ("auto", "admm", "newton"),

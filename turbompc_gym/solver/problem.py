@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .checks import check_function, check_integer, known_value
+from turbompc_gym.common.arguments import check_function, check_integer
+
+from .checks import known_value
 from .constraints import Constraint
 from .dynamics import Dynamics, IntervalFunction, StageFunction
 

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from turbompc_gym.common.trees import select
+
 from .attempts import ROUNDING_DAMPING, Attempt, best_attempt, takes_one_attempt, tests_curvature
 from .convexity import LINEAR_COST_DAMPING, Convexity, is_futile, is_stuck
-from .instance import Instance, Outcome, record, select
+from .instance import Instance, Outcome, record
 from .lanes import any_lane
 from .line_search import Trial, Verdict, search, take_fixed_step
 from .merit import Step, Weights

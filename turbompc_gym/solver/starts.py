@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .instance import Instance, select
+from turbompc_gym.common.trees import select
+
+from .instance import Instance
 from .model import Model, Point, as_slice
 from .optimality import Box, free_variables
 from .roughness import functions_of, is_kinked

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.envs.lanes import select, strongly_typed
+from turbompc_gym.common.trees import select, strongly_typed
 from turbompc_gym.envs.mpc import Inputs, Mpc
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy, PolicyState
