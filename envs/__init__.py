@@ -1,6 +1,10 @@
 """The tasks, and the faces through which RL libraries see them."""
 
+import sys
+
+from turbompc_gym.common import arguments
 from turbompc_gym.envs.drone import Drone
+from turbompc_gym.envs.faces import single, vector
 from turbompc_gym.envs.humanoid import Humanoid
 from turbompc_gym.envs.linear import Linear
 from turbompc_gym.envs.point_mass import PointMass
@@ -12,3 +16,8 @@ register_task("linear", Linear)
 register_task("drone", Drone)
 register_task("humanoid", Humanoid)
 register_task("racing", Racing)
+
+# Release 0.1.0 wrote these paths into Gymnasium's specs, and into pickles of tasks and policies.
+sys.modules[f"{__name__}.single"] = single
+sys.modules[f"{__name__}.vector"] = vector
+sys.modules[f"{__name__}.arguments"] = arguments

@@ -39,8 +39,8 @@ def register_task(name: str, task_class: type[Task], id: str | None = None) -> s
     gym.registry.pop(id, None)
     gym.register(
         id,
-        entry_point="turbompc_gym.envs.single:TaskEnv",
-        vector_entry_point="turbompc_gym.envs.vector:TaskVectorEnv",
+        entry_point="turbompc_gym.envs.faces.single:TaskEnv",
+        vector_entry_point="turbompc_gym.envs.faces.vector:TaskVectorEnv",
         max_episode_steps=task_class.episode_steps,
         kwargs={"task": name if built_in else task_class},
     )

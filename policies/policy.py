@@ -21,10 +21,10 @@ from turbompc_gym.common.arguments import (
 )
 from turbompc_gym.common.forks import refuse_forked_process
 from turbompc_gym.common.trees import select, strongly_typed
+from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weights
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.task import Task
-from turbompc_gym.envs.wrapping import warn_of_wrappers
 from turbompc_gym.policies.cache import enable_compilation_cache
 from turbompc_gym.policies.costs import COSTS, DiagonalCost, Parameters
 from turbompc_gym.policies.files import StoredPolicy, read_policy, write_policy

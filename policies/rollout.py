@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from turbompc_gym.common.arguments import whole_number
 from turbompc_gym.common.trees import select
-from turbompc_gym.envs.lanes import observe_lane, reset_lane, step_lane, traced_options
+from turbompc_gym.envs.faces.lanes import observe_lane, reset_lane, step_lane, traced_options
 from turbompc_gym.envs.task import Episode, State
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy

@@ -42,4 +42,4 @@ fi
 run_tests() { "$venv/bin/python" -m pytest -q -n 2 --dist loadfile "$@"; }
 # The solver's tests spend their time compiling, and little of it running.
 JAX_DISABLE_MOST_OPTIMIZATIONS=1 run_tests "$@" tests/solver
-run_tests "$@" tests/{envs,racing,humanoid}
+run_tests "$@" tests/{common,envs}

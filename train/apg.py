@@ -10,7 +10,7 @@ import optax
 
 from turbompc_gym.common.arguments import positive_number, whole_number
 from turbompc_gym.common.trees import select
-from turbompc_gym.envs.lanes import MAX_LANES
+from turbompc_gym.envs.faces.lanes import MAX_LANES
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.policies.rollout import rollout

@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from turbompc_gym.common.arguments import whole_number
 from turbompc_gym.common.trees import take
-from turbompc_gym.envs.lanes import MAX_LANES, lane_options
+from turbompc_gym.envs.faces.lanes import MAX_LANES, lane_options
 from turbompc_gym.envs.task import Episode, State
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy

@@ -9,8 +9,8 @@ import numpy as np
 
 from turbompc_gym.common.arguments import float_array, whole_number
 from turbompc_gym.common.trees import take
+from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
 from turbompc_gym.envs.registry import find_task, make_task
-from turbompc_gym.envs.wrapping import warn_of_wrappers
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.train.demonstrations import Demonstrations
 

@@ -10,8 +10,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from turbompc_gym.common.archive import FilePath
+from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
 from turbompc_gym.envs.registry import find_task, make_task
-from turbompc_gym.envs.wrapping import warn_of_wrappers
 from turbompc_gym.policies.costs import DiagonalCost
 from turbompc_gym.policies.files import POLICY_FILE
 from turbompc_gym.policies.weights import physical

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from turbompc_gym.common.trees import stack
-from turbompc_gym.envs.lanes import lane_options, reset_lane
+from turbompc_gym.envs.faces.lanes import lane_options, reset_lane
 from turbompc_gym.envs.task import State, Task
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy

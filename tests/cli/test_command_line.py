@@ -150,7 +150,7 @@ def test_an_argument_that_does_not_fit_a_saved_policy_is_named(capsys, task, fla
         ("eval linear", "linear.START_SPREAD", np.ones(3)),  # in a line of ours
         ("eval linear", "linear.stabilised", lambda matrix: np.linalg.inv(matrix[1:])),
         ("eval linear", "linear.stabilised", lambda matrix: importlib.import_module("nowhere")),
-        ("eval drone", "lanes.strongly_typed", lambda tree: jnp.ones(2) + jnp.ones((1, 3))),
+        ("eval drone", "faces.lanes.strongly_typed", lambda tree: jnp.ones(2) + jnp.ones((1, 3))),
         ("eval racing --track ring.csv", "racing.track.HALF_WIDTH", np.ones(3)),  # and reworded
         ("eval subclass.py", "linear.START_SPREAD", np.ones(3)),  # below the user's own code
     ],

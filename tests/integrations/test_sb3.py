@@ -6,8 +6,8 @@ import pytest
 from toy_tasks import Counter, Integrator
 
 import turbompc_gym as tg
-from turbompc_gym.envs.single import TaskEnv
-from turbompc_gym.envs.vector import TaskVectorEnv
+from turbompc_gym.envs.faces.single import TaskEnv
+from turbompc_gym.envs.faces.vector import TaskVectorEnv
 
 pytestmark = pytest.mark.integration
 

@@ -10,8 +10,8 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from toy_tasks import Integrator
 
 import turbompc_gym as tg
-from turbompc_gym.envs.single import TaskEnv
-from turbompc_gym.envs.vector import TaskVectorEnv
+from turbompc_gym.envs.faces.single import TaskEnv
+from turbompc_gym.envs.faces.vector import TaskVectorEnv
 from turbompc_gym.train import record_demonstrations, train
 
 pytestmark = pytest.mark.filterwarnings("error:this environment's observations")

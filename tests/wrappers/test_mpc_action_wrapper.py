@@ -11,8 +11,8 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from toy_tasks import Counter, Integrator
 
 import turbompc_gym as tg
-from turbompc_gym.envs.single import TaskEnv
-from turbompc_gym.envs.vector import TaskVectorEnv
+from turbompc_gym.envs.faces.single import TaskEnv
+from turbompc_gym.envs.faces.vector import TaskVectorEnv
 
 
 @pytest.fixture(scope="module")

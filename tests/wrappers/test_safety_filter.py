@@ -6,8 +6,8 @@ from gymnasium.spaces import Box
 from scipy.optimize import linprog
 
 import turbompc_gym as tg
-from turbompc_gym.envs.single import TaskEnv
-from turbompc_gym.envs.vector import TaskVectorEnv
+from turbompc_gym.envs.faces.single import TaskEnv
+from turbompc_gym.envs.faces.vector import TaskVectorEnv
 
 DT, HORIZON, WALL = 0.25, 12, 1.0
 

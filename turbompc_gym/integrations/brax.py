@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from turbompc_gym.common.arguments import check_shape
-from turbompc_gym.envs.lanes import observe_lane, reset_lane, step_lane
+from turbompc_gym.envs.faces.lanes import observe_lane, reset_lane, step_lane
+from turbompc_gym.envs.faces.stepping import draw_key
+from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
 from turbompc_gym.envs.registry import make_task
-from turbompc_gym.envs.stepping import draw_key
-from turbompc_gym.envs.wrapping import warn_of_wrappers
 from turbompc_gym.integrations import needs_extra
 
 with needs_extra("brax"):

@@ -12,9 +12,9 @@ from gymnasium.vector.utils import batch_space
 
 from turbompc_gym.common.arguments import float_array
 from turbompc_gym.common.trees import to_host
+from turbompc_gym.envs.faces.stepping import CompiledFace
+from turbompc_gym.envs.faces.wrapping import TRANSFORMS, warn_of_wrappers
 from turbompc_gym.envs.registry import make_task
-from turbompc_gym.envs.stepping import CompiledFace
-from turbompc_gym.envs.wrapping import TRANSFORMS, warn_of_wrappers
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy, PolicyState, make_policy
 

@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 from toy_tasks import Counter, HostCounter, Integrator
 
 import turbompc_gym as tg
-from turbompc_gym.envs.single import TaskEnv
-from turbompc_gym.envs.vector import TaskVectorEnv
+from turbompc_gym.envs.faces.single import TaskEnv
+from turbompc_gym.envs.faces.vector import TaskVectorEnv
 
 ACTIONS = np.array([[1.0], [0.25]])
 

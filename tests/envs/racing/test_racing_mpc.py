@@ -100,7 +100,7 @@ def test_a_car_that_knows_the_friction_cuts_each_corner_to_the_edge():
 
 @pytest.mark.slow
 def test_8192_nodes_solve_cold_in_3_gib_and_an_iteration_agrees_with_osqp():
-    script = Path(__file__).parents[2] / "benchmarks" / "racing_horizon.py"
+    script = Path(__file__).parents[3] / "benchmarks" / "racing_horizon.py"
     command = [sys.executable, script, "--horizons", "16", "--steps", "1"]
     lines = subprocess.run(command, capture_output=True, check=True, text=True).stdout.splitlines()
     cold = json.loads(lines[0].partition(":")[2])

@@ -10,8 +10,8 @@ import numpy as np
 from turbompc_gym.common.arguments import float_array
 from turbompc_gym.common.forks import refuse_forked_process
 from turbompc_gym.common.trees import stack, to_host
-from turbompc_gym.envs import stepping
-from turbompc_gym.envs.lanes import lane_options
+from turbompc_gym.envs.faces import stepping
+from turbompc_gym.envs.faces.lanes import lane_options
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.task import State, Task
 

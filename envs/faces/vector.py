@@ -14,10 +14,10 @@ from gymnasium.vector.utils import batch_space
 from turbompc_gym.common.arguments import check_known, float_array, whole_number
 from turbompc_gym.common.forks import refuse_forked_process
 from turbompc_gym.common.trees import select, stack, take, to_host
-from turbompc_gym.envs import stepping
-from turbompc_gym.envs.lanes import MAX_LANES, lane_options
+from turbompc_gym.envs.faces import stepping
+from turbompc_gym.envs.faces.lanes import MAX_LANES, lane_options
+from turbompc_gym.envs.faces.stepping import Lane
 from turbompc_gym.envs.registry import make_task
-from turbompc_gym.envs.stepping import Lane
 from turbompc_gym.envs.task import State, Task
 
 Batch = tuple[Lane, jax.Array, jax.Array]

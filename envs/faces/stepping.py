@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from turbompc_gym.common.arguments import check_known, whole_number
-from turbompc_gym.envs.lanes import observe_lane, reset_lane, step_lane
+from turbompc_gym.envs.faces.lanes import observe_lane, reset_lane, step_lane
 from turbompc_gym.envs.task import State, Task
 
 RENDER_MODES = ["rgb_array"]
