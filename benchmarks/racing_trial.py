@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from turbompc_gym.train.config import build_trainer
+from turbompc_gym.train.runs.config import build_trainer
 
 
 def main() -> None:

@@ -1,8 +1,8 @@
 """Trainers, run folders, evaluation and plots."""
 
-from turbompc_gym.train.demonstrations import Demonstrations, load_demonstrations
 from turbompc_gym.train.evaluation import evaluate
-from turbompc_gym.train.recording import record_demonstrations
-from turbompc_gym.train.run import train
+from turbompc_gym.train.imitation.demonstrations import Demonstrations, load_demonstrations
+from turbompc_gym.train.imitation.recording import record_demonstrations
+from turbompc_gym.train.runs.run import train
 
 __all__ = ["Demonstrations", "evaluate", "load_demonstrations", "record_demonstrations", "train"]

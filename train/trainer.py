@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TRAINERS = {
-    "bayes": "turbompc_gym.train.bayes:Bayes",
+    "bayes": "turbompc_gym.train.bayes.trainer:Bayes",
     "apg": "turbompc_gym.train.apg:Apg",
-    "imitation": "turbompc_gym.train.imitation:Imitation",
+    "imitation": "turbompc_gym.train.imitation.trainer:Imitation",
 }
 
 Row = dict[str, float]
@@ -71,7 +71,7 @@ class Trainer(ABC):
 
     def draw(self, figure: "Figure", metrics: dict[str, np.ndarray]) -> None:
         """The learning curve, from the columns of metrics.csv."""
-        from turbompc_gym.train.plots import draw_curves
+        from turbompc_gym.train.runs.plots import draw_curves
 
         draw_curves(figure, metrics, self.curves)
 

@@ -48,7 +48,7 @@ tg.register_task("mine", Mine)
 KILLED_RUN = """
 import itertools, os, signal, sys
 from turbompc_gym.cli import main
-from turbompc_gym.train import run
+from turbompc_gym.train.runs import run
 
 run.CHECKPOINT_SECONDS, run.CHECKPOINT_SHARE = 0.0, 1e9
 syncs = itertools.count(1)

@@ -10,7 +10,7 @@ import pytest
 import turbompc_gym as tg
 from turbompc_gym.envs.faces.vector import TaskVectorEnv, reset_batch
 from turbompc_gym.envs.registry import TASKS
-from turbompc_gym.train.demonstrations import Demonstrations
+from turbompc_gym.train.imitation.demonstrations import Demonstrations
 from turbompc_gym.train.trainer import find_trainer
 
 pytestmark = pytest.mark.cuda

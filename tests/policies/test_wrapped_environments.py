@@ -90,7 +90,7 @@ def test_wrappers_that_leave_the_mpc_alone_get_no_warning():
 
 def test_every_other_way_to_an_mpc_warns_once(tmp_path, registry, monkeypatch):
     registry("integrator", Integrator)
-    monkeypatch.setattr("turbompc_gym.train.run._report", lambda *_: {})
+    monkeypatch.setattr("turbompc_gym.train.runs.run._report", lambda *_: {})
     env, lanes = CHANGED["RescaleAction"](), SyncVectorEnv([CHANGED["DelayObservation"]])
     assert len(warnings_of(train, env, out=tmp_path, steps=0, progress=False)) == 1
     assert len(warnings_of(tg.load_policy, tmp_path, env)) == 1

@@ -15,8 +15,8 @@ from turbompc_gym.policies.files import read_policy
 from turbompc_gym.policies.policy import MpcPolicy, restore_policy
 from turbompc_gym.solver import describe_backends
 from turbompc_gym.train.evaluation import Evaluation, visited_states
-from turbompc_gym.train.folder import RunFolder
-from turbompc_gym.train.run import train
+from turbompc_gym.train.runs.folder import RunFolder
+from turbompc_gym.train.runs.run import train
 from turbompc_gym.train.trainer import TRAINERS
 from turbompc_gym.train.video import check_video_path, write_video
 

@@ -11,8 +11,8 @@ from gymnasium.spaces import Box
 import turbompc_gym as tg
 from turbompc_gym.envs.registry import TASKS
 from turbompc_gym.train import Demonstrations, record_demonstrations, train
-from turbompc_gym.train.imitation import Imitation, Learner, Settings, _best, _damped_adam
-from turbompc_gym.train.imitation_starts import starting_parameters
+from turbompc_gym.train.imitation.starts import starting_parameters
+from turbompc_gym.train.imitation.trainer import Imitation, Learner, Settings, _best, _damped_adam
 
 EXPERT_WEIGHT = 3.0
 STATES = np.linspace(-1, 1, 8)[:, None]

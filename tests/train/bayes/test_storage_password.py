@@ -11,7 +11,9 @@ from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 from toy_tasks import Integrator
 
 from turbompc_gym.common.passwords import without_password
-from turbompc_gym.train import run, study, train
+from turbompc_gym.train import train
+from turbompc_gym.train.bayes import study
+from turbompc_gym.train.runs import run
 
 SMALL = {"trainer": "bayes", "rollout_steps": 1, "batch": 1, "policy_arguments": {"horizon": 1}}
 

@@ -15,11 +15,11 @@ from turbompc_gym.envs.registry import find_task, make_task
 from turbompc_gym.policies.costs import DiagonalCost
 from turbompc_gym.policies.files import POLICY_FILE
 from turbompc_gym.policies.weights import physical
-from turbompc_gym.train.board import Log, check_tensorboard, tensorboard_log
-from turbompc_gym.train.config import build_trainer
 from turbompc_gym.train.evaluation import Evaluation
-from turbompc_gym.train.folder import RunFolder, columns
-from turbompc_gym.train.plots import draw_comparison, save_picture
+from turbompc_gym.train.runs.config import build_trainer
+from turbompc_gym.train.runs.folder import RunFolder, columns
+from turbompc_gym.train.runs.plots import draw_comparison, save_picture
+from turbompc_gym.train.runs.tensorboard import Log, check_tensorboard, tensorboard_log
 from turbompc_gym.train.trainer import Row, Trainer
 
 CHECKPOINT_SECONDS = 2.0

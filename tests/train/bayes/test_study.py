@@ -3,9 +3,9 @@ import numpy as np
 import optuna
 import pytest
 
-from turbompc_gym.train import study as study_module
-from turbompc_gym.train.search_space import SearchSpace
-from turbompc_gym.train.study import WORST_OBJECTIVE, Study, maximise
+from turbompc_gym.train.bayes import study as study_module
+from turbompc_gym.train.bayes.search_space import SearchSpace
+from turbompc_gym.train.bayes.study import WORST_OBJECTIVE, Study, maximise
 
 LOW = {"gain": np.array([-2.0, -2.0]), "inner": (0.0, 7.0)}
 HIGH = {"gain": np.array([2.0, 2.0]), "inner": (1.0, 7.0)}

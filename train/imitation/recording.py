@@ -12,7 +12,7 @@ from turbompc_gym.common.trees import take
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
 from turbompc_gym.envs.registry import find_task, make_task
 from turbompc_gym.policies.policy import MpcPolicy
-from turbompc_gym.train.demonstrations import Demonstrations
+from turbompc_gym.train.imitation.demonstrations import Demonstrations
 
 STEPS_PER_SAMPLE = 10  # neighbouring steps of an episode say nearly the same
 

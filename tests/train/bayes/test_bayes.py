@@ -14,8 +14,9 @@ import pytest
 from toy_tasks import Integrator
 
 import turbompc_gym as tg
-from turbompc_gym.train import run, train
-from turbompc_gym.train.study import WORST_OBJECTIVE
+from turbompc_gym.train import train
+from turbompc_gym.train.bayes.study import WORST_OBJECTIVE
+from turbompc_gym.train.runs import run
 
 # One step of a one-stage MPC: u = -x q / (1 + q), which is optimal when q is the reward's 5.
 ONE_STEP = {"trainer": "bayes", "rollout_steps": 1, "policy_arguments": {"horizon": 1}}
@@ -122,7 +123,7 @@ train("integrator", out=sys.argv[1], storage=sys.argv[2], steps=int(sys.argv[3])
 def test_two_workers_fill_one_study_and_killing_one_loses_no_trial(tmp_path):
     url = f"sqlite:///{tmp_path}/shared.db"
     study = optuna.create_study(storage=url, study_name="turbompc-gym", direction="maximize")
-    paths = [str(Path(__file__).parents[1]), *sys.path]
+    paths = [str(Path(__file__).parents[2]), *sys.path]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
 
     def start(name, steps):

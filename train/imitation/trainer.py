@@ -17,9 +17,9 @@ from turbompc_gym.common.trees import select, strongly_typed, take
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.solver import Solution
-from turbompc_gym.train.demonstrations import Demonstrations, load_demonstrations
-from turbompc_gym.train.imitation_starts import STARTS, starting_parameters
-from turbompc_gym.train.recording import expert_demonstrations
+from turbompc_gym.train.imitation.demonstrations import Demonstrations, load_demonstrations
+from turbompc_gym.train.imitation.recording import expert_demonstrations
+from turbompc_gym.train.imitation.starts import STARTS, starting_parameters
 from turbompc_gym.train.trainer import Row, Trainer, setting
 
 if TYPE_CHECKING:

@@ -13,9 +13,10 @@ from tensorboard.util.tensor_util import make_ndarray
 from toy_tasks import HostCounter, Integrator
 
 import turbompc_gym as tg
-from turbompc_gym.train import evaluate, run, train
+from turbompc_gym.train import evaluate, train
 from turbompc_gym.train.apg import Apg
-from turbompc_gym.train.folder import RunFolder
+from turbompc_gym.train.runs import run
+from turbompc_gym.train.runs.folder import RunFolder
 
 
 @pytest.fixture(autouse=True)

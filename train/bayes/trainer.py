@@ -18,9 +18,9 @@ from turbompc_gym.common.arguments import defaults, positive_number, whole_numbe
 from turbompc_gym.common.trees import take
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy
-from turbompc_gym.train.scenarios import Arena, Outcomes, draw_scenarios
-from turbompc_gym.train.search_space import SearchSpace
-from turbompc_gym.train.study import (
+from turbompc_gym.train.bayes.scenarios import Arena, Outcomes, draw_scenarios
+from turbompc_gym.train.bayes.search_space import SearchSpace
+from turbompc_gym.train.bayes.study import (
     ALONE,
     DEFAULT_NAME,
     MAX_BATCH,

@@ -1,0 +1,1 @@
+"""Bayesian optimisation: a search space, an Optuna study over it, and the trainer."""

@@ -1,0 +1,1 @@
+"""A run of any trainer: its configuration, its loop, its folder and its pictures."""
