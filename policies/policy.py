@@ -160,12 +160,12 @@ class MpcPolicy:
         shifted, position = select(movable, (shifted, observation), (state.plan, state.observation))
         fallback = jax.lax.stop_gradient(select(warm, shifted, self._cold_plan(inputs)))
 
-        solution = self._solve(inputs, self._settle(inputs, fallback, ~warm))
+        solution = self._solve(inputs, self._solve_at_reset(inputs, fallback, ~warm))
         good = self.succeeded(solution)
         plan = select(good, solution, fallback)
         position = jnp.where(good | ~warm, observation, position)
         state = PolicyState(plan, position, good | warm, solution.status, ~good)
-        return self._playable(self.mpc.action(plan)), jax.lax.stop_gradient(state)
+        return self._clip_to_space(self.mpc.action(plan)), jax.lax.stop_gradient(state)
 
     def predict(
         self,
@@ -237,7 +237,7 @@ class MpcPolicy:
         return solve(self.mpc.problem, x0, params, guess=guess, u0=u0, options=options)
 
     @on_any_mesh
-    def _settle(self, inputs: Inputs, guess: Solution, cold: jax.Array) -> Solution:
+    def _solve_at_reset(self, inputs: Inputs, guess: Solution, cold: jax.Array) -> Solution:
         """Improve a cold guess by the MPC's `reset_solves`."""
         if not self.mpc.reset_solves:
             return guess
@@ -254,7 +254,7 @@ class MpcPolicy:
         solves = jnp.where(cold, self.mpc.reset_solves, 0)
         return jax.lax.while_loop(lambda carry: carry[0] > 0, improve, (solves, guess))[1]
 
-    def _playable(self, action: jax.Array) -> jax.Array:
+    def _clip_to_space(self, action: jax.Array) -> jax.Array:
         """Round into the action space, which a solve may miss by its tolerance."""
         space = self.task.action_space
         check_shape("the MPC's action", action, space.shape)

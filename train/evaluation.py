@@ -1,4 +1,4 @@
-"""A policy's figures over a batch of whole episodes."""
+"""A policy's metrics over a batch of whole episodes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -63,7 +63,7 @@ class Evaluation:
                 bar.set_postfix_str(f"failed solves {sum(p.failed.sum() for p in parts)}", False)
         return jax.tree.map(lambda *rows: np.concatenate(rows)[: self.episodes], *parts)
 
-    def figures(self, episodes: Episode) -> dict[str, float]:
+    def metrics(self, episodes: Episode) -> dict[str, float]:
         returns = episodes.rewards.sum(axis=1)
         return {
             "episodes": len(returns),
@@ -94,4 +94,4 @@ def evaluate(
     replaces the task's time limit.
     """
     evaluation = Evaluation(policy, episodes, seed, options, steps)
-    return evaluation.figures(evaluation.run())
+    return evaluation.metrics(evaluation.run())

@@ -57,9 +57,9 @@ class TaskEnv(stepping.CompiledFace, gym.Env):
         if self._lane is None:
             raise gym.error.ResetNeeded("call reset before step")
         action = float_array("the action", action, self.task.action_space.shape)
-        lane, outcome = self._compiled_step(self._lane, action)
+        lane, time_step = self._compiled_step(self._lane, action)
         self._keep(lane)
-        observation, reward, terminated, info = to_host(outcome)
+        observation, reward, terminated, info = to_host(time_step)
         info = {name: value[()] for name, value in info.items()}
         return observation, float(reward), bool(terminated), False, info
 

@@ -24,7 +24,7 @@ class Lane(NamedTuple):
     steps: jax.Array  # taken in this episode
 
 
-class Outcome(NamedTuple):
+class TimeStep(NamedTuple):
     observation: jax.Array
     reward: jax.Array
     terminated: jax.Array
@@ -50,11 +50,11 @@ def begin(task: Task, stream: jax.Array, options: Mapping[str, Any]) -> tuple[La
     return Lane(state, stream, jnp.zeros((), int)), observe_lane(task, state)
 
 
-def advance(task: Task, lane: Lane, action: jax.Array) -> tuple[Lane, Outcome]:
+def advance(task: Task, lane: Lane, action: jax.Array) -> tuple[Lane, TimeStep]:
     stream, key = draw_key(lane.stream)
     state, reward, terminated, info = step_lane(task, lane.state, action, key)
-    outcome = Outcome(observe_lane(task, state), reward, terminated, info)
-    return Lane(state, stream, lane.steps + 1), outcome
+    time_step = TimeStep(observe_lane(task, state), reward, terminated, info)
+    return Lane(state, stream, lane.steps + 1), time_step
 
 
 def own_spaces(task: Task) -> tuple[Box, Box]:

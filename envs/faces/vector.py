@@ -32,14 +32,14 @@ def reset_batch(task: Task, streams: jax.Array, options: Mapping[str, jax.Array]
 def step_batch(task: Task, limit: int, batch: Batch, actions: jax.Array) -> tuple[Batch, Any]:
     """Step the running lanes, and reset those whose episode ended at the last step."""
     before, _, ended = batch
-    lanes, outcome = jax.vmap(partial(stepping.advance, task))(before, actions)
-    stepped = (lanes, outcome.observation)
+    lanes, time_step = jax.vmap(partial(stepping.advance, task))(before, actions)
+    stepped = (lanes, time_step.observation)
     lanes, observations = jax.lax.cond(
         ended.any(),
         lambda: select(ended, reset_batch(task, before.stream, {})[:2], stepped),
         lambda: stepped,
     )
-    results = (outcome.reward, outcome.terminated, lanes.steps >= limit, outcome.info)
+    results = (time_step.reward, time_step.terminated, lanes.steps >= limit, time_step.info)
     rewards, terminated, truncated, info = select(
         ended, jax.tree.map(jnp.zeros_like, results), results
     )

@@ -52,7 +52,7 @@ def training_step(policy, folder):
     if task.trainer == "bayes":
         rows = len(learner._scenarios.keys)
         parameters = jax.tree.map(lambda leaf: np.stack([leaf] * rows), policy.parameters)
-        return learner._arena._play, parameters, learner._scenarios
+        return learner._scorer._play, parameters, learner._scenarios
     return learner._compiled_gradient, policy.parameters, jax.random.key(0), 0
 
 

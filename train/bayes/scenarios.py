@@ -22,7 +22,7 @@ class Scenarios(NamedTuple):
     keys: jax.Array  # of the disturbances
 
 
-class Outcomes(NamedTuple):
+class Scores(NamedTuple):
     """A row for each set of parameters, and a column for each scenario."""
 
     returns: Any
@@ -36,26 +36,28 @@ def draw_scenarios(task: Task, key: jax.Array, count: int, options: Mapping[str,
     return Scenarios(reset(reset_keys, lane_options(task, options, count)), step_keys)
 
 
-class Arena:
+class Scorer:
     """Plays every pair of parameters and scenario, `lanes` episodes to a call."""
 
     def __init__(self, policy: MpcPolicy, lanes: int, steps: int) -> None:
-        def play(parameters: Parameters, scenario: Scenarios) -> Outcomes:
+        def play(parameters: Parameters, scenario: Scenarios) -> Scores:
             episode = rollout_from(policy, parameters, scenario.starts, scenario.keys, steps)
-            return Outcomes(episode.rewards.sum(), episode.terminated.any(), episode.failed.sum())
+            return Scores(episode.rewards.sum(), episode.terminated.any(), episode.failed.sum())
 
         self.lanes = lanes
         self._play = jax.jit(jax.vmap(play))
 
-    def __call__(self, contenders: Sequence[Parameters], scenarios: Scenarios) -> Outcomes:
-        shape = (len(contenders), len(scenarios.keys))
+    def __call__(self, candidates: Sequence[Parameters], scenarios: Scenarios) -> Scores:
+        shape = (len(candidates), len(scenarios.keys))
         pairs = shape[0] * shape[1]
-        parameters = stack(contenders)
+        parameters = stack(candidates)
         calls = []
         for first in range(0, pairs, self.lanes):
             # The last pair fills the lanes that are over.
-            who, where = np.divmod(np.minimum(first + np.arange(self.lanes), pairs - 1), shape[1])
-            calls.append(self._play(_rows(parameters, who), _rows(scenarios, where)))
+            rows, columns = np.divmod(
+                np.minimum(first + np.arange(self.lanes), pairs - 1), shape[1]
+            )
+            calls.append(self._play(_rows(parameters, rows), _rows(scenarios, columns)))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:pairs].reshape(shape), *calls)
 
 

@@ -47,11 +47,11 @@ class Candidate(NamedTuple):
     parameters: Any
 
 
-class Finished(NamedTuple):
+class CompletedTrial(NamedTuple):
     number: int
     parameters: Any
     objective: float
-    figures: dict[str, float]
+    metrics: dict[str, float]
 
 
 class Study:
@@ -84,18 +84,20 @@ class Study:
         candidates = [self._sample(optuna.Trial(self._study, self._id(n))) for n in again]
         return candidates + [self._sample(self._study.ask()) for _ in range(count - len(again))]
 
-    def tell(self, number: int, objective: float, figures: Mapping[str, float] = {}) -> None:
+    def tell(self, number: int, objective: float, metrics: Mapping[str, float] = {}) -> None:
         objective = max(objective, WORST_OBJECTIVE) if math.isfinite(objective) else WORST_OBJECTIVE
-        if figures:
-            optuna.Trial(self._study, self._id(number)).set_user_attr("figures", dict(figures))
+        if metrics:
+            optuna.Trial(self._study, self._id(number)).set_user_attr("figures", dict(metrics))
         with _quiet():
             self._study.tell(number, objective)
 
-    def finished(self) -> list[Finished]:
+    def finished(self) -> list[CompletedTrial]:
         """Every worker's finished trials, in the order in which they ended."""
         trials = self._trials(TrialState.COMPLETE)
         return [
-            Finished(t.number, self.space.tree(t.params), t.value, t.user_attrs.get("figures", {}))
+            CompletedTrial(
+                t.number, self.space.tree(t.params), t.value, t.user_attrs.get("figures", {})
+            )
             for t in sorted(trials, key=lambda t: (t.datetime_complete, t.number))
         ]
 
@@ -188,7 +190,7 @@ def maximise(
     return best.parameters, best.objective
 
 
-def ranked(trials: Sequence[Finished]) -> list[Finished]:
+def ranked(trials: Sequence[CompletedTrial]) -> list[CompletedTrial]:
     """The trials with a finite objective, best first."""
     finite = [trial for trial in trials if trial.objective > WORST_OBJECTIVE]
     if not finite:

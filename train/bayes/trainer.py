@@ -18,7 +18,7 @@ from turbompc_gym.common.arguments import defaults, positive_number, whole_numbe
 from turbompc_gym.common.trees import take
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy
-from turbompc_gym.train.bayes.scenarios import Arena, Outcomes, draw_scenarios
+from turbompc_gym.train.bayes.scenarios import Scorer, Scores, draw_scenarios
 from turbompc_gym.train.bayes.search_space import SearchSpace
 from turbompc_gym.train.bayes.study import (
     ALONE,
@@ -26,7 +26,7 @@ from turbompc_gym.train.bayes.study import (
     MAX_BATCH,
     MAX_TRIALS,
     WORST_OBJECTIVE,
-    Finished,
+    CompletedTrial,
     Study,
     ranked,
 )
@@ -87,7 +87,7 @@ class Bayes(Trainer):
         tuning_key, self._check_key = jax.random.split(jax.random.key(SCENARIO_SEED))
         self._scenarios = draw_scenarios(task, tuning_key, count, options)
         steps = settings.rollout_steps or task.episode_steps
-        self._arena = Arena(policy, min(settings.batch, settings.steps) * count, steps)
+        self._scorer = Scorer(policy, min(settings.batch, settings.steps) * count, steps)
         self._reported: set[int] | None = None
         if settings.storage:
             _ = self._study  # a wrong URL or study is refused before the run folder is made
@@ -108,20 +108,20 @@ class Bayes(Trainer):
             # A round that was cut off is finished first, so that a resumed run repeats an unbroken.
             batch = self.settings.batch
             told = 0 if self.settings.storage else len(finished) % batch
-            self._play_round(min(batch - told, self.settings.steps - len(finished)))
+            self._run_round(min(batch - told, self.settings.steps - len(finished)))
             finished = self._study.finished()
 
         rows = []
-        news = [trial for trial in finished if trial.number not in self._reported]
+        unreported = [trial for trial in finished if trial.number not in self._reported]
         best = max((t.objective for t in finished if t.number in self._reported), default=-np.inf)
-        for trial in news[: self.settings.steps - done]:
+        for trial in unreported[: self.settings.steps - done]:
             self._reported.add(trial.number)
             if trial.objective > best:
                 state, best = _state_of(trial), trial.objective
-            scores = {"objective": trial.objective, "best_objective": best}
-            rows.append({"trial": trial.number, **scores, **trial.figures})
+            objectives = {"objective": trial.objective, "best_objective": best}
+            rows.append({"trial": trial.number, **objectives, **trial.metrics})
         if done + len(rows) == self.settings.steps:
-            state = self._winner(ranked(finished))
+            state = self._best_checked(ranked(finished))
         return state, rows
 
     def parameters(self, state: State) -> Parameters:
@@ -165,34 +165,34 @@ class Bayes(Trainer):
             setup=setup,
         )
 
-    def _play_round(self, count: int) -> None:
+    def _run_round(self, count: int) -> None:
         candidates = self._study.ask(count, first=self.policy.parameters)
-        outcomes = self._arena([c.parameters for c in candidates], self._scenarios)
+        scores = self._scorer([c.parameters for c in candidates], self._scenarios)
         for row, (candidate, objective) in enumerate(
-            zip(candidates, self._objectives(outcomes), strict=True)
+            zip(candidates, self._objectives(scores), strict=True)
         ):
-            figures = {
-                "terminations": int(outcomes.terminated[row].sum()),
-                "failed_solves": int(outcomes.failed_solves[row].sum()),
+            metrics = {
+                "terminations": int(scores.terminated[row].sum()),
+                "failed_solves": int(scores.failed_solves[row].sum()),
             }
-            self._study.tell(candidate.number, float(objective), figures)
+            self._study.tell(candidate.number, float(objective), metrics)
 
-    def _objectives(self, outcomes: Outcomes) -> np.ndarray:
+    def _objectives(self, scores: Scores) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
-            mean, spread = outcomes.returns.mean(axis=1), outcomes.returns.std(axis=1)
-            penalty = self.settings.crash_penalty * outcomes.terminated.sum(axis=1)
+            mean, spread = scores.returns.mean(axis=1), scores.returns.std(axis=1)
+            penalty = self.settings.crash_penalty * scores.terminated.sum(axis=1)
             objectives = mean - self.settings.spread_weight * spread - penalty
         return np.where(np.isfinite(objectives), objectives, WORST_OBJECTIVE)
 
-    def _winner(self, ranking: list[Finished]) -> State:
+    def _best_checked(self, ranking: list[CompletedTrial]) -> State:
         """Of some good trials, the best of those that crash least, in the search and the check."""
-        count, lanes = self.settings.check_scenarios, self._arena.lanes
+        count, lanes = self.settings.check_scenarios, self._scorer.lanes
         if not (count and self.settings.crash_penalty):
             return _state_of(ranking[0])
         scenarios = draw_scenarios(self.policy.task, self._check_key, count, {})
         # Only the leader plays on, so a trial that crashes early costs one call.
         queue = [
-            (int(ranking[rank].figures["terminations"]), rank, 0)
+            (int(ranking[rank].metrics["terminations"]), rank, 0)
             for rank in CHECKED_RANKS
             if rank < len(ranking)
         ]
@@ -201,17 +201,17 @@ class Bayes(Trainer):
             crashes, rank, played = heapq.heappop(queue)
             trial = ranking[rank]
             if played >= count:
-                return _state_of(trial, crashes - int(trial.figures["terminations"]))
-            outcomes = self._arena(
+                return _state_of(trial, crashes - int(trial.metrics["terminations"]))
+            scores = self._scorer(
                 [trial.parameters], take(scenarios, slice(played, played + lanes))
             )
-            crashes += int(np.sum(outcomes.terminated | ~np.isfinite(outcomes.returns)))
+            crashes += int(np.sum(scores.terminated | ~np.isfinite(scores.returns)))
             heapq.heappush(queue, (crashes, rank, played + lanes))
 
 
-def _state_of(trial: Finished, check_crashes: int = -1) -> State:
-    figures = (trial.number, trial.objective, check_crashes)
-    return State(trial.parameters, *map(np.array, figures))
+def _state_of(trial: CompletedTrial, check_crashes: int = -1) -> State:
+    metrics = (trial.number, trial.objective, check_crashes)
+    return State(trial.parameters, *map(np.array, metrics))
 
 
 def _digest(value: Any) -> str:

@@ -34,16 +34,16 @@ def record_demonstrations(
     env = _single_environment(policy.task if env is None else env)
     predict, space = _predictor(policy), env.action_space
     rows: list[tuple[np.ndarray, ...]] = []
-    memory, starting = None, True
+    state, starting = None, True
     observation, _ = env.reset(seed=seed)
     for step in range(steps):
-        action, memory = predict(observation, memory, np.array([starting]))
+        action, state = predict(observation, state, np.array([starting]))
         action = float_array(f"the policy's action at step {step}", action, space.shape)
         row = (np.array(observation, np.float64), action.copy())
         if not isinstance(policy, MpcPolicy):
             rows.append(row)
-        elif not memory.failed:
-            rows.append((*row, np.asarray(memory.plan.controls)[:-1]))
+        elif not state.failed:
+            rows.append((*row, np.asarray(state.plan.controls)[:-1]))
         observation, _, terminated, truncated, _ = env.step(action)
         if starting := terminated or truncated:
             observation, _ = env.reset()
@@ -59,10 +59,10 @@ def expert_demonstrations(expert: MpcPolicy, count: int, seed: int) -> Demonstra
         recorded = record_demonstrations(expert, steps=STEPS_PER_SAMPLE * count, seed=seed)
         rows = random.permutation(len(recorded.actions))[:count]
         return take(recorded, rows)
-    actions, memory = expert.predict(observations)
-    _report_failures(int(memory.failed.sum()), count)
-    planned = Demonstrations(observations, actions, np.asarray(memory.plan.controls)[:, :-1])
-    return take(planned, ~np.asarray(memory.failed))
+    actions, state = expert.predict(observations)
+    _report_failures(int(state.failed.sum()), count)
+    planned = Demonstrations(observations, actions, np.asarray(state.plan.controls)[:, :-1])
+    return take(planned, ~np.asarray(state.failed))
 
 
 def _single_environment(env: Any) -> Any:
@@ -74,11 +74,11 @@ def _single_environment(env: Any) -> Any:
 
 def _predictor(policy: Any) -> Callable[[np.ndarray, Any, np.ndarray], tuple[Any, Any]]:
     if hasattr(policy, "predict"):
-        return lambda observation, memory, starts: policy.predict(
-            observation, state=memory, episode_start=starts, deterministic=True
+        return lambda observation, state, starts: policy.predict(
+            observation, state=state, episode_start=starts, deterministic=True
         )
     if callable(policy):
-        return lambda observation, memory, starts: (policy(observation.copy()), None)
+        return lambda observation, state, starts: (policy(observation.copy()), None)
     raise TypeError(f"a policy has a predict method or is a function, unlike {policy!r:.60}")
 
 

@@ -91,13 +91,13 @@ class Imitation(Trainer):
         options = {**(settings.training_options or {}), **policy.arguments["options"]}
         self._student = _variant(policy, options=options)
         self._starts = starting_parameters(policy, settings, jax.random.key(seed))
-        self._truth: Parameters | None = None
+        self._expert_weights: Parameters | None = None
         self._checksum = 0
         if settings.demos is None:
             expert = _variant(policy, weights=None, cost="diagonal")
             self._check_size(settings.demo_count)
             self.demonstrations = expert_demonstrations(expert, settings.demo_count, seed)
-            self._truth = expert.parameters if diagonal else None
+            self._expert_weights = expert.parameters if diagonal else None
         else:
             self.demonstrations = load_demonstrations(settings.demos, policy.task)
             self._check_size(len(self.demonstrations.actions))
@@ -105,7 +105,7 @@ class Imitation(Trainer):
         self._targets = jnp.asarray(_targets(policy, self.demonstrations, settings.loss))
         self._observations = jnp.asarray(self.demonstrations.observations)
         self._batch = min(settings.batch, len(self._targets))
-        self.curves = ("loss",) if self._truth is None else ("loss", "weight_error")
+        self.curves = ("loss",) if self._expert_weights is None else ("loss", "weight_error")
 
         rate = settings.learning_rate or (0.15 if diagonal else 0.02)
         schedule = optax.cosine_decay_schedule(rate, max(settings.steps, 1), FINAL_RATE)
@@ -134,20 +134,20 @@ class Imitation(Trainer):
                 f"every solve of step {done + 1} failed: check the demonstrations' units and "
                 "the order of their columns, or try other starting weights or a lower learning rate"
             )
-        figures = self._figures(learners)
-        row = {name: float(np.nanmedian(values)) for name, values in figures.items()}
+        metrics = self._metrics(learners)
+        row = {name: float(np.nanmedian(values)) for name, values in metrics.items()}
         row["failed_solves"] = int((self._batch - solved).sum())
         if len(solved) > 1:
-            row |= {f"{n}_{i}": float(v) for n in figures for i, v in enumerate(figures[n])}
+            row |= {f"{n}_{i}": float(v) for n in metrics for i, v in enumerate(metrics[n])}
         return state._replace(learners=learners), [row]
 
     def parameters(self, state: State) -> Parameters:
         return take(state.learners.parameters, _best(state.learners))
 
     def summarise(self, state: State) -> dict[str, Any]:
-        best, figures = _best(state.learners), self._figures(state.learners)
-        summary = {name: float(values[best]) for name, values in figures.items()}
-        restarts = {name: values.tolist() for name, values in figures.items()}
+        best, metrics = _best(state.learners), self._metrics(state.learners)
+        summary = {name: float(values[best]) for name, values in metrics.items()}
+        restarts = {name: values.tolist() for name, values in metrics.items()}
         return {**summary, "demonstrations": len(self._targets), "restarts": restarts}
 
     def draw(self, figure: "Figure", metrics: dict[str, np.ndarray]) -> None:
@@ -180,8 +180,10 @@ class Imitation(Trainer):
         self, learner: Learner, rows: jax.Array, observations: jax.Array, targets: jax.Array
     ) -> Learner:
         guesses = take(learner.plans, rows)
-        lesson = jax.vmap(self._lesson, (None, 0, 0, 0))
-        losses, gradients, plans, good = lesson(learner.parameters, observations, targets, guesses)
+        differentiate = jax.vmap(self._loss_and_gradient, (None, 0, 0, 0))
+        losses, gradients, plans, good = differentiate(
+            learner.parameters, observations, targets, guesses
+        )
         solved = good.sum()
         gradient = jax.tree.map(lambda each: each.sum(axis=0) / jnp.maximum(solved, 1), gradients)
         updates, optimiser = self._optimiser.update(gradient, learner.optimiser)
@@ -199,7 +201,7 @@ class Imitation(Trainer):
             for name, value in parameters.items()
         }
 
-    def _lesson(
+    def _loss_and_gradient(
         self, parameters: Parameters, observation: jax.Array, target: jax.Array, guess: Solution
     ) -> tuple[jax.Array, Parameters, Solution, jax.Array]:
         """One demonstration's loss and gradient (zero if it failed), next guess and success."""
@@ -227,16 +229,16 @@ class Imitation(Trainer):
             return self.policy.apply(parameters, observation)[1].plan
         return self.policy.initial_state(observation).plan
 
-    def _figures(self, learners: Learner) -> dict[str, np.ndarray]:
+    def _metrics(self, learners: Learner) -> dict[str, np.ndarray]:
         """The loss and, where the expert's weights are known, the distance to them, by restart."""
-        figures = {"loss": np.asarray(learners.loss)}
-        if self._truth is not None:
+        metrics = {"loss": np.asarray(learners.loss)}
+        if self._expert_weights is not None:
             errors = [
                 (np.asarray(learners.parameters[name]) - np.asarray(true)).reshape(-1, true.size)
-                for name, true in self._truth.items()
+                for name, true in self._expert_weights.items()
             ]
-            figures["weight_error"] = np.linalg.norm(np.hstack(errors), axis=1)
-        return figures
+            metrics["weight_error"] = np.linalg.norm(np.hstack(errors), axis=1)
+        return metrics
 
     def _check_size(self, count: int) -> None:
         observation = np.zeros(self.policy.task.observation_space.shape)

@@ -158,7 +158,7 @@ def _report(
         inches=(12.0, 4.4),
     )
     report: dict[str, Any] = {"steps": len(rows), "failed_solves": _failed_solves(rows)}
-    report |= {label: evaluation.figures(batch) for label, batch in episodes.items()}
+    report |= {label: evaluation.metrics(batch) for label, batch in episodes.items()}
     if isinstance(policy.cost, DiagonalCost):
         values = physical(policy.mpc, policy.parameters)
         report["weights"] = {name: value.tolist() for name, value in values.items()}

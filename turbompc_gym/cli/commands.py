@@ -160,11 +160,11 @@ def run_eval(options: argparse.Namespace) -> None:
     seed = options.seed or 0
     evaluation = Evaluation(policy, options.episodes, seed, options.reset, options.steps)
     episodes = evaluation.run(progress=not options.quiet)
-    figures = evaluation.figures(episodes)
+    metrics = evaluation.metrics(episodes)
     if options.json:
-        print(to_strict_json(figures))
+        print(to_strict_json(metrics))
     else:
-        print_table(list(figures.items()))
+        print_table(list(metrics.items()))
     if options.video is not None:
         write_video(options.video, policy.task, visited_states(episodes), not options.quiet)
 

@@ -77,7 +77,7 @@ def test_a_returning_worker_takes_up_its_own_unfinished_trials(url):
     assert [c.number for c in again] == [1, 2, 4]
     np.testing.assert_equal(again[:2], asked[1:])
     (trial,) = returned.finished()
-    assert (trial.objective, trial.figures) == (WORST_OBJECTIVE, {"terminations": 2})
+    assert (trial.objective, trial.metrics) == (WORST_OBJECTIVE, {"terminations": 2})
 
 
 def test_a_study_of_something_else_is_refused(url, monkeypatch):
