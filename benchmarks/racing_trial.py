@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from turbompc_gym.train.runs.config import build_trainer
+from turbompc_gym.train.runs.config import Request, build_trainer
 
 
 def main() -> None:
@@ -22,9 +22,9 @@ def main() -> None:
     if options.trials < 2 * options.batch:
         parser.error("--trials must be at least two batches")
     settings = {"steps": options.trials, "batch": options.batch, "check_scenarios": 0}
-    request = {"task_arguments": {}, "policy_arguments": {}, "trainer": None, "seed": 0}
+    request = Request({}, {}, trainer=None, settings=settings, seed=0)
     with tempfile.TemporaryDirectory() as folder:
-        trainer, _ = build_trainer("racing", {**request, "settings": settings}, None, Path(folder))
+        trainer, _ = build_trainer("racing", request, None, Path(folder))
         state, done = trainer.start(), 0
         clocks = [(0, time.perf_counter(), time.process_time())]
         while done < options.trials:

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
 
 from turbompc_gym.common.arguments import float_array, positive_number
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weight, Weights
@@ -40,8 +41,8 @@ class Drone(Task):
 
     def __init__(
         self,
-        obstacles: Any = OBSTACLES,
-        goal: Any = (0.0, 0.0, 0.0),
+        obstacles: ArrayLike = OBSTACLES,
+        goal: ArrayLike = (0.0, 0.0, 0.0),
         mass: float = 32.0,
         gust: float = 0.05,
     ) -> None:

@@ -1,14 +1,15 @@
 """Physics outside JAX, as a part of an ordinary task."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from turbompc_gym.common.trees import PyTree
 
-def on_host(function: Callable[..., Any], result_like: Any, *arguments: Any) -> Any:
+
+def on_host(function: Callable[..., PyTree], result_like: PyTree, *arguments: PyTree) -> PyTree:
     """Call a batched NumPy function from the JAX code of one lane.
 
     However the caller is batched, `function` is called once, with exactly one leading axis on
@@ -20,7 +21,7 @@ def on_host(function: Callable[..., Any], result_like: Any, *arguments: Any) -> 
     shapes = [leaf.shape for leaf in jax.tree.leaves(arguments)]
     results = jax.eval_shape(lambda tree: tree, result_like)
 
-    def call(*batched: Any) -> Any:
+    def call(*batched: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(batched)
         lanes = leaves[0].shape[: leaves[0].ndim - len(shapes[0])]
         count = int(np.prod(lanes))

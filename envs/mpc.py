@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+from numpy.typing import ArrayLike
 
+from turbompc_gym.common.trees import PyTree
 from turbompc_gym.solver import Guess, Options, Problem, Solution
 
 Weights = dict[str, jax.Array]
@@ -27,9 +29,9 @@ class Weight:
         tied_to: The name of another weight, whose value this one takes in a search.
     """
 
-    value: Any
-    low: Any = None
-    high: Any = None
+    value: ArrayLike
+    low: ArrayLike | None = None
+    high: ArrayLike | None = None
     unit: float | None = None
     per_stage: bool = False
     tied_to: str | None = None
@@ -39,7 +41,7 @@ class Inputs(NamedTuple):
     """The arguments of `solve` at one step."""
 
     x0: jax.Array
-    params: Any = None
+    params: PyTree = None
     u0: jax.Array | None = None
 
 
@@ -49,13 +51,13 @@ class Mpc:
     options: Options = Options()
     cost: str = "diagonal"
     """The default parameterisation of the weights: "diagonal" or "neural"."""
-    presets: Mapping[str, Mapping[str, Any]] = MappingProxyType({})
+    presets: Mapping[str, Mapping[str, ArrayLike]] = MappingProxyType({})
     """Named sets of weight values, for `make_policy(env, weights=name)`."""
     real_time: bool = False
     """Real-time iteration: a solve that ends at its iteration limit has not failed."""
     reset_solves: int = 0
     """Extra solves, each started from the last, before the first one of an episode."""
-    first_options: Mapping[str, Any] = MappingProxyType({})
+    first_options: Mapping[str, object] = MappingProxyType({})
     """Changes to the solver's options for those extra solves."""
 
     def __init__(self, problem: Problem, weights: Mapping[str, Weight] | None = None) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ def advance(x: jax.Array, acceleration: jax.Array) -> jax.Array:
     return x + DT * jnp.concatenate([x[3:], acceleration])
 
 
-def stage_cost(x: jax.Array, u: jax.Array, params: Any, t: jax.Array) -> jax.Array:
+def stage_cost(x: jax.Array, u: jax.Array, params: Weights, t: jax.Array) -> jax.Array:
     error = x - params["reference"][t]
     return params["state"][t] @ error**2 + params["control"][t] @ u**2
 

@@ -1,7 +1,7 @@
 """The tasks that are known by name, here and in Gymnasium's registry."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import gymnasium as gym
 
@@ -14,6 +14,15 @@ class Registration(NamedTuple):
     id: str  # in Gymnasium and in policy files: "turbompc_gym/PointMass-v0"
     task_class: type[Task]
 
+
+class Environment(Protocol):
+    """Of Gymnasium, single or vector, or of Stable-Baselines3."""
+
+    @property
+    def unwrapped(self) -> object: ...
+
+
+TaskLike = str | Task | type[Task] | Environment
 
 TASKS: dict[str, Registration] = {}
 
@@ -47,8 +56,9 @@ def register_task(name: str, task_class: type[Task], id: str | None = None) -> s
     return id
 
 
-def find_task(task: str | Task) -> Registration:
-    """The registration of a name, of a Gymnasium id or of a task's class."""
+def find_task(task: TaskLike) -> Registration:
+    """The registration of a name or a Gymnasium id, or else of the class of `make_task(task)`."""
+    task = task if isinstance(task, str) else make_task(task)
     for entry in TASKS.values():
         if task in (entry.name, entry.id) or type(task) is entry.task_class:
             return entry
@@ -57,7 +67,7 @@ def find_task(task: str | Task) -> Registration:
     raise ValueError(f"unknown task {task!r}; choose from {', '.join(TASKS)}")
 
 
-def make_task(task: Any, /, **arguments: Any) -> Task:
+def make_task(task: TaskLike, /, **arguments: object) -> Task:
     """The task of a name, an id or a class, or the one inside an environment."""
     if isinstance(task, str):
         return build(find_task(task).task_class, arguments)

@@ -8,22 +8,25 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
 from gymnasium.spaces import Box
 from jax.typing import ArrayLike
 
-from turbompc_gym.common.arguments import build
-from turbompc_gym.common.figures import draw_observations, rasterise
+from turbompc_gym.common.arguments import Arguments, build
+from turbompc_gym.common.figures import rasterise
+from turbompc_gym.common.trees import PyTree
 from turbompc_gym.envs.mpc import Mpc
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-State = Any
+State: TypeAlias = PyTree
 """One lane's state: a pytree of arrays, with the same shapes from `reset` and from `step`."""
+ResetOptions = Mapping[str, np.typing.ArrayLike]
+"""Each option is one value for all lanes, or has a row for each."""
 
 
 class Transition(NamedTuple):
@@ -74,21 +77,21 @@ class Task(ABC):
 
     trainer: str = "apg"
     """The default trainer's name."""
-    training: Mapping[str, Mapping[str, Any]] = MappingProxyType({})
+    training: Mapping[str, Arguments] = MappingProxyType({})
     """For each trainer's name, the settings that this task changes from their defaults."""
     evaluation_episodes: int = 64
-    evaluation_options: Mapping[str, Any] = MappingProxyType({})
+    evaluation_options: ResetOptions = MappingProxyType({})
     """Reset options of the evaluation episodes."""
-    tuning_scenarios: Mapping[str, Any] = MappingProxyType({})
+    tuning_scenarios: Mapping[str, np.ndarray | list] = MappingProxyType({})
     """Reset options, each with a row a scenario, on which Bayesian optimisation scores a trial."""
 
-    def __new__(cls, *values: Any, **arguments: Any) -> Self:
+    def __new__(cls, *values: object, **arguments: object) -> Self:
         task = super().__new__(cls)
         names = list(inspect.signature(cls.__init__).parameters)[1:]
         task.arguments = dict(zip(names, values, strict=False)) | arguments
         return task
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return build, (type(self), self.arguments)
 
     @abstractmethod
@@ -122,7 +125,10 @@ class Task(ABC):
 
     def draw(self, figure: "Figure", states: State) -> None:
         """Draw one lane's episode so far: NumPy arrays with time along the first axis."""
-        draw_observations(figure, np.asarray(jax.vmap(self.observe)(states)), self.dt)
+        observations, axes = np.asarray(jax.vmap(self.observe)(states)), figure.subplots()
+        axes.plot(self.dt * np.arange(len(observations)), observations, marker="o", markevery=[-1])
+        axes.set(xlabel="time, s", ylabel="observation")
+        axes.grid(alpha=0.3)
 
     def render(self, states: State) -> np.ndarray:
         """An RGB frame of the last of `states`. By default, what `draw` draws."""

@@ -1,15 +1,14 @@
 """Cost parameterisations: from a parameter pytree and an observation to encoded weights."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from turbompc_gym.common.trees import PyTree
 from turbompc_gym.envs.mpc import Mpc
 from turbompc_gym.policies.weights import split, staged_shape, total_size
 
-Parameters = dict[str, Any]
+Parameters = dict[str, PyTree]
 """What is learnt: a pytree of arrays."""
 
 
@@ -54,7 +53,4 @@ class NeuralCost:
         return {name: self.start[name] + offset for name, offset in offsets.items()}
 
 
-COSTS: dict[str, type[DiagonalCost] | type[NeuralCost]] = {
-    "diagonal": DiagonalCost,
-    "neural": NeuralCost,
-}
+COSTS: dict[str, type[DiagonalCost | NeuralCost]] = {"diagonal": DiagonalCost, "neural": NeuralCost}

@@ -1,29 +1,29 @@
 """The policy file: a format version, the task's id and arguments, and the parameters."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
-from turbompc_gym.common.archive import FilePath, read_archive, restore, stamp, write_archive
-from turbompc_gym.common.arguments import as_lists, defaults
+from turbompc_gym.common import archive
+from turbompc_gym.common.archive import FilePath, JsonObject
+from turbompc_gym.common.arguments import Arguments, as_lists, defaults
 from turbompc_gym.envs.registry import TASKS, Registration, find_task, make_task
 from turbompc_gym.envs.task import Task
 from turbompc_gym.policies.costs import Parameters
 
 FORMAT_VERSION = 1
 POLICY_FILE = "policy.npz"
+HEADER_FIELDS = {"task": str, "task_arguments": dict, "policy_arguments": dict}
 
 
 @dataclass(frozen=True)
 class StoredPolicy:
     path: Path
     task_id: str
-    task_arguments: dict[str, Any]
-    policy_arguments: dict[str, Any]
+    task_arguments: JsonObject
+    policy_arguments: JsonObject
     arrays: dict[str, np.ndarray]
 
     def registration(self) -> Registration:
@@ -34,14 +34,14 @@ class StoredPolicy:
             )
         return find_task(self.task_id)
 
-    def task(self, **changes: Any) -> Task:
+    def task(self, **changes: object) -> Task:
         return make_task(self.registration().id, **self.task_arguments | changes)
 
     def is_for(self, task: Task) -> bool:
         """Whether `task` is of the stored task's class. Nothing is known of an unregistered one."""
         return all(isinstance(task, e.task_class) for e in TASKS.values() if e.id == self.task_id)
 
-    def differences(self, task: Task, changes: Mapping[str, Any]) -> tuple[str, str]:
+    def differences(self, task: Task, changes: Arguments) -> tuple[str, str]:
         """How the stored arguments and those of `task` and `changes` differ, in words for each."""
         if not self.is_for(task):
             return f"the task {self.task_id}", type(task).__name__
@@ -61,37 +61,31 @@ class StoredPolicy:
         )
 
     def parameters(self, like: Parameters) -> Parameters:
-        parameters = restore(self.path, self.arrays, like)
+        parameters = archive.restore(self.path, self.arrays, like)
         if not all_finite(parameters):
             raise ValueError(f"{self.path} is damaged: a parameter is not finite")
         return parameters
 
 
-def all_finite(tree: Any) -> bool:
+def all_finite(tree: Parameters) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
-def write_policy(
-    path: FilePath, task: Task, arguments: Mapping[str, Any], parameters: Parameters
-) -> None:
+def write_policy(path: FilePath, task: Task, arguments: Arguments, parameters: Parameters) -> None:
     if not all_finite(parameters):
         raise ValueError(f"a parameter is not finite, so {path} was not written")
     header = {
-        **stamp("policy", FORMAT_VERSION),
+        **archive.stamp("policy", FORMAT_VERSION),
         "task": find_task(task).id,
         "task_arguments": task.arguments,
         "policy_arguments": arguments,
     }
-    write_archive(path, header, parameters)
+    archive.write_archive(path, header, parameters)
 
 
 def read_policy(path: FilePath) -> StoredPolicy:
     path = Path(path) / POLICY_FILE if Path(path).is_dir() else Path(path)
-    header, arrays = read_archive(path, "policy", FORMAT_VERSION)
-    fields = {"task": str, "task_arguments": dict, "policy_arguments": dict}
-    for name, kind in fields.items():
-        if not isinstance(header.get(name), kind):
-            raise ValueError(f"{path} is damaged: its header has no valid {name!r}")
-    return StoredPolicy(
-        path, header["task"], header["task_arguments"], header["policy_arguments"], arrays
-    )
+    header, arrays = archive.read_archive(path, "policy", FORMAT_VERSION)
+    archive.check_fields(path, header, HEADER_FIELDS)
+    task_id, task_arguments, policy_arguments = (header[name] for name in HEADER_FIELDS)
+    return StoredPolicy(path, task_id, task_arguments, policy_arguments, arrays)

@@ -1,34 +1,27 @@
 """The MPC policy: a pure `init` and `apply` for one lane, and `predict` on top of them."""
 
 import dataclasses
-import os
 import warnings
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from turbompc_gym.common.arguments import (
-    check_choice,
-    check_known,
-    check_shape,
-    float_array,
-    keywords,
-    whole_number,
-)
+from turbompc_gym.common import arguments as checks
+from turbompc_gym.common.archive import FilePath
 from turbompc_gym.common.forks import refuse_forked_process
-from turbompc_gym.common.trees import select, strongly_typed
+from turbompc_gym.common.trees import select, strongly_typed, zeros_for
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weights
-from turbompc_gym.envs.registry import make_task
+from turbompc_gym.envs.registry import TaskLike, make_task
 from turbompc_gym.envs.task import Task
+from turbompc_gym.policies import weights as encoding
 from turbompc_gym.policies.cache import enable_compilation_cache
 from turbompc_gym.policies.costs import COSTS, DiagonalCost, Parameters
 from turbompc_gym.policies.files import StoredPolicy, read_policy, write_policy
-from turbompc_gym.policies.weights import chosen_weights, decode, search_bounds, split, total_size
 from turbompc_gym.solver import Options, Solution, Status, blank_solution, solve
 from turbompc_gym.solver.meshes import on_any_mesh
 
@@ -55,39 +48,44 @@ class MpcPolicy:
         self,
         task: Task,
         *,
-        weights: Any = None,
+        weights: encoding.WeightChoice = None,
         cost: str | None = None,
-        options: Options | Mapping[str, Any] | None = None,
+        options: Options | checks.Arguments | None = None,
         seed: int = 0,
-        **mpc_arguments: Any,
+        **mpc_arguments: object,
     ) -> None:
         refuse_forked_process()
         enable_compilation_cache()
-        known = [*keywords(task.mpc), "weights", "cost", "options", "seed"]
-        check_known("policy argument", mpc_arguments, known)
+        known = [*checks.keywords(task.mpc), "weights", "cost", "options", "seed"]
+        checks.check_known("policy argument", mpc_arguments, known)
         self.task = task
         self.mpc = task.mpc(**mpc_arguments)
         if not isinstance(self.mpc, Mpc):
             raise ValueError(f"{type(task).__name__}.mpc must return tg.Mpc(problem, weights)")
         cost = cost or self.mpc.cost
-        check_choice("cost", cost, COSTS)
+        checks.check_choice("cost", cost, COSTS)
         changes = dataclasses.asdict(options) if isinstance(options, Options) else options or {}
-        check_known("solver option", changes, dataclasses.asdict(self.mpc.options))
+        checks.check_known("solver option", changes, dataclasses.asdict(self.mpc.options))
         try:
             self.options = dataclasses.replace(self.mpc.options, **changes)
         except TypeError as error:  # to a command line or a file, a wrong type is a wrong value
             raise ValueError(f"the solver option {error}") from error
-        self.arguments = {"weights": weights, "cost": cost, "options": changes, **mpc_arguments}
-        self.cost = COSTS[cost](self.mpc, chosen_weights(self.mpc, weights))
+        self.arguments: dict[str, Any] = {
+            "weights": weights,
+            "cost": cost,
+            "options": changes,
+            **mpc_arguments,
+        }
+        self.cost = COSTS[cost](self.mpc, encoding.chosen_weights(self.mpc, weights))
         self._cost_shapes = {
             name: np.shape(w.value) for name, w in self.mpc.weights.items() if w.unit is None
         }
-        self.shift_size = total_size(self._cost_shapes)
+        self.shift_size = encoding.total_size(self._cost_shapes)
         """The number of log cost weights, and so the length of a `shift`."""
-        self.parameters = self.init(jax.random.key(whole_number("seed", seed, 0, MAX_SEED)))
+        self.parameters = self.init(jax.random.key(checks.whole_number("seed", seed, 0, MAX_SEED)))
         self._parameter_shapes = jax.tree.map(jnp.shape, self.parameters)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _rebuild, (self.task, self.arguments, jax.device_get(self.parameters))
 
     def init(self, key: jax.Array, *, random_weights: bool = False) -> Parameters:
@@ -105,7 +103,7 @@ class MpcPolicy:
         """The search range of a diagonal cost's parameters, as two pytrees like them."""
         if not isinstance(self.cost, DiagonalCost):
             raise ValueError("a neural cost's parameters have no range: use the cost 'diagonal'")
-        return search_bounds(self.mpc)
+        return encoding.search_bounds(self.mpc)
 
     def weights(
         self, parameters: Parameters, observation: jax.Array, shift: jax.Array | None = None
@@ -114,10 +112,10 @@ class MpcPolicy:
         self._check_parameters(parameters)
         encoded = self.cost(parameters, self.mpc.features(observation))
         if shift is not None:
-            check_shape("shift", shift, (self.shift_size,))
-            for name, offset in split(jnp.asarray(shift), self._cost_shapes).items():
+            checks.check_shape("shift", shift, (self.shift_size,))
+            for name, offset in encoding.split(jnp.asarray(shift), self._cost_shapes).items():
                 encoded[name] = encoded[name] + offset
-        return decode(self.mpc, encoded)
+        return encoding.decode(self.mpc, encoded)
 
     def plan(
         self, parameters: Parameters, observation: jax.Array, guess: Solution | None = None
@@ -134,7 +132,7 @@ class MpcPolicy:
     def initial_state(self, observation: jax.Array) -> PolicyState:
         """The state before an episode's first step, for the carry of a scan."""
         observation = jnp.asarray(observation, jnp.float64)
-        weights = decode(self.mpc, jax.tree.map(jnp.asarray, self.cost.start))
+        weights = encoding.decode(self.mpc, jax.tree.map(jnp.asarray, self.cost.start))
         plan = self._cold_plan(self.mpc.inputs(observation, weights))
         no = jnp.zeros((), bool)
         return jax.lax.stop_gradient(PolicyState(plan, observation, no, plan.status, no))
@@ -144,11 +142,11 @@ class MpcPolicy:
         parameters: Parameters,
         observation: jax.Array,
         state: PolicyState | None = None,
-        episode_start: Any = False,
+        episode_start: bool | jax.Array = False,
         shift: jax.Array | None = None,
     ) -> tuple[jax.Array, PolicyState]:
         """One lane's action and next state: pure, and differentiable in all but `state`."""
-        check_shape("the observation", observation, self.task.observation_space.shape)
+        checks.check_shape("the observation", observation, self.task.observation_space.shape)
         observation = jnp.asarray(observation, jnp.float64)
         state = self.initial_state(observation) if state is None else state
         inputs = self.mpc.inputs(observation, self.weights(parameters, observation, shift))
@@ -169,9 +167,9 @@ class MpcPolicy:
 
     def predict(
         self,
-        observation: Any,
+        observation: ArrayLike,
         state: PolicyState | None = None,
-        episode_start: Any = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, PolicyState]:
         """The action for one observation or a batch, as in Stable-Baselines3.
@@ -180,7 +178,7 @@ class MpcPolicy:
         `failed`. An MPC has no noise, so `deterministic` changes nothing.
         """
         refuse_forked_process()
-        observation = float_array("the observation", observation, finite=False)
+        observation = checks.float_array("the observation", observation, finite=False)
         shape = self.task.observation_space.shape
         lanes = observation.shape[:-1]
         if observation.shape[-1:] != shape or len(lanes) > 1 or lanes == (0,):
@@ -192,24 +190,24 @@ class MpcPolicy:
             raise ValueError(f"episode_start has shape {starts.shape}; expected {lanes}")
         starts = np.broadcast_to(starts if lanes else starts.reshape(()), lanes)
         if state is None:
-            state = jax.tree.map(lambda x: np.zeros(lanes + x.shape, x.dtype), self._state_shapes)
+            state = zeros_for(self._state_shapes, lanes)
         elif not isinstance(state, PolicyState) or state.failed.shape != lanes:
             raise ValueError("state must be None, or what predict returned for as many lanes")
         compiled = self._apply_batch if lanes else self._apply_one
         action, following = compiled(self.parameters, observation, state, starts)
         return np.array(action), following
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write a policy file, atomically, under exactly this name."""
         self._check_parameters(self.parameters)
         write_policy(path, self.task, self.arguments, self.parameters)
 
     @cached_property
-    def _apply_one(self) -> Any:
+    def _apply_one(self) -> jax.stages.Wrapped:
         return jax.jit(self.apply)
 
     @cached_property
-    def _apply_batch(self) -> Any:
+    def _apply_batch(self) -> jax.stages.Wrapped:
         return jax.jit(jax.vmap(self.apply, in_axes=(None, 0, 0, 0)))
 
     @cached_property
@@ -257,7 +255,7 @@ class MpcPolicy:
     def _clip_to_space(self, action: jax.Array) -> jax.Array:
         """Round into the action space, which a solve may miss by its tolerance."""
         space = self.task.action_space
-        check_shape("the MPC's action", action, space.shape)
+        checks.check_shape("the MPC's action", action, space.shape)
         action = jnp.where(jnp.isfinite(action), action, 0.0).astype(space.dtype)
         inside = jnp.clip(jax.lax.stop_gradient(action), space.low, space.high)
         # Rounding keeps the solve's derivative, which is that of the bound where one is active.
@@ -266,13 +264,13 @@ class MpcPolicy:
         return inside + jnp.where(rounded, action - jax.lax.stop_gradient(action), 0.0)
 
 
-def _rebuild(task: Task, arguments: Mapping[str, Any], parameters: Parameters) -> MpcPolicy:
+def _rebuild(task: Task, arguments: checks.Arguments, parameters: Parameters) -> MpcPolicy:
     policy = MpcPolicy(task, **arguments)
     policy.parameters = jax.tree.map(jnp.asarray, parameters)
     return policy
 
 
-def make_policy(env: Any, **arguments: Any) -> MpcPolicy:
+def make_policy(env: TaskLike, **arguments: Any) -> MpcPolicy:
     """The default MPC policy of a single or vector environment, a task, or a task's name.
 
     Args:
@@ -286,7 +284,7 @@ def make_policy(env: Any, **arguments: Any) -> MpcPolicy:
     return MpcPolicy(make_task(env), **arguments)
 
 
-def load_policy(path: str | os.PathLike[str], env: Any = None) -> MpcPolicy:
+def load_policy(path: FilePath, env: TaskLike | None = None) -> MpcPolicy:
     """Read a policy file, or the one in a run folder.
 
     With `env`, the parameters drive that environment's task in place of the file's own.

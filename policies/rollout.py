@@ -1,7 +1,6 @@
 """A closed-loop episode as one pure function, to batch, compile and differentiate."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +8,25 @@ import jax.numpy as jnp
 from turbompc_gym.common.arguments import whole_number
 from turbompc_gym.common.trees import select
 from turbompc_gym.envs.faces.lanes import observe_lane, reset_lane, step_lane, traced_options
-from turbompc_gym.envs.task import Episode, State
+from turbompc_gym.envs.task import Episode, ResetOptions, State
 from turbompc_gym.policies.costs import Parameters
-from turbompc_gym.policies.policy import MpcPolicy
+from turbompc_gym.policies.policy import MpcPolicy, PolicyState
 from turbompc_gym.solver.meshes import on_any_mesh
+
+
+class _Carry(NamedTuple):
+    state: State
+    observation: jax.Array
+    policy_state: PolicyState
+    alive: jax.Array
+    just_ended: jax.Array
 
 
 def rollout(
     policy: MpcPolicy,
     parameters: Parameters,
     key: jax.Array,
-    options: Mapping[str, Any] | None = None,
+    options: ResetOptions | None = None,
     steps: int | None = None,
 ) -> Episode:
     """Run one lane of the policy's task from a reset with `options`, carrying the warm start.
@@ -43,29 +50,26 @@ def rollout_from(
     """`rollout`, from a state of the task."""
     task = policy.task
     steps = whole_number("steps", task.episode_steps if steps is None else steps)
-    first_observation = observe_lane(task, start)
+    first = observe_lane(task, start)
 
-    def step(carry: Any, key: jax.Array) -> tuple[Any, Episode]:
-        state, observation, memory, alive, just_ended = carry
-        action, memory = policy.apply(parameters, observation, memory, just_ended)
-        following, reward, terminated, info = step_lane(task, state, action, key)
-        state = select(alive, following, state)
+    def step(now: _Carry, key: jax.Array) -> tuple[_Carry, Episode]:
+        action, solve = policy.apply(parameters, now.observation, now.policy_state, now.just_ended)
+        following, reward, terminated, info = step_lane(task, now.state, action, key)
+        state = select(now.alive, following, now.state)
         reached = observe_lane(task, state)
-        reward = jnp.where(alive, reward, task.reward_after_termination)
-        ended = alive & terminated
-        record = Episode(state, reached, action, reward, alive, ended, alive & memory.failed, info)
-        alive &= ~terminated
+        reward = jnp.where(now.alive, reward, task.reward_after_termination)
+        ended, failed = now.alive & terminated, now.alive & solve.failed
+        alive = now.alive & ~terminated
+        record = Episode(state, reached, action, reward, now.alive, ended, failed, info)
         # Solves near a crash are slow, and a batch waits for its slowest lane. So a lane that has
         # ended idles at its first observation, from a cold start.
-        return (state, jnp.where(alive, reached, first_observation), memory, alive, ended), record
+        return _Carry(state, jnp.where(alive, reached, first), solve, alive, ended), record
 
-    memory = policy.initial_state(first_observation)
-    carry = (start, first_observation, memory, jnp.array(True), jnp.array(False))
-    keys = jax.random.split(step_key, steps)
-    _, episode = jax.lax.scan(step, carry, keys)
+    carry = _Carry(start, first, policy.initial_state(first), jnp.array(True), jnp.array(False))
+    _, episode = jax.lax.scan(step, carry, jax.random.split(step_key, steps))
     states, observations = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest]),
-        (start, first_observation),
+        lambda row, rest: jnp.concatenate([row[None], rest]),
+        (start, first),
         (episode.states, episode.observations),
     )
     return episode._replace(states=states, observations=observations)

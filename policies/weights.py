@@ -1,19 +1,23 @@
 """An MPC's weights in the space where they are learnt: logarithms, or multiples of a unit."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from turbompc_gym.common.arguments import check_choice, check_known, float_array
+from turbompc_gym.common.arguments import Shape, check_choice, check_known, float_array
 from turbompc_gym.envs.mpc import Mpc, Weight, Weights
 
 DEFAULT_RANGE = 100.0
 
+Vector = TypeVar("Vector", np.ndarray, jax.Array)
+WeightChoice = str | Mapping[str, ArrayLike] | ArrayLike | None
 
-def encode(name: str, weight: Weight, value: Any) -> np.ndarray:
+
+def encode(name: str, weight: Weight, value: object) -> np.ndarray:
     shape = np.shape(weight.value)
     array = np.broadcast_to(float_array(f"the weight {name!r}", value, shape, ()), shape)
     if weight.unit is not None:
@@ -38,11 +42,11 @@ def decode(mpc: Mpc, encoded: Mapping[str, jax.Array]) -> Weights:
     }
 
 
-def staged_shape(mpc: Mpc, weight: Weight) -> tuple[int, ...]:
+def staged_shape(mpc: Mpc, weight: Weight) -> Shape:
     return (mpc.problem.horizon + 1,) * weight.per_stage + np.shape(weight.value)
 
 
-def split(vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
+def split(vector: Vector, shapes: Mapping[str, Shape]) -> dict[str, Vector]:
     """Cut a vector into named arrays, in the order of `shapes`."""
     parts, start = {}, 0
     for name, shape in shapes.items():
@@ -51,11 +55,11 @@ def split(vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
     return parts
 
 
-def total_size(shapes: Mapping[str, tuple[int, ...]]) -> int:
+def total_size(shapes: Mapping[str, Shape]) -> int:
     return sum(int(np.prod(shape)) for shape in shapes.values())
 
 
-def chosen_weights(mpc: Mpc, choice: Any = None) -> dict[str, np.ndarray]:
+def chosen_weights(mpc: Mpc, choice: WeightChoice = None) -> dict[str, np.ndarray]:
     """Encode a preset's name, some values by name, or all values in their declared order."""
     if isinstance(choice, str):
         check_choice("set of weights", choice, mpc.presets)

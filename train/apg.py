@@ -1,8 +1,9 @@
 """Analytic policy gradients: Adam on the gradient of a rollout, through the MPC and the plant."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from turbompc_gym.train.trainer import Row, Trainer, setting
 
 class ApgState(NamedTuple):
     parameters: Parameters
-    optimiser: Any
+    optimiser: optax.OptState
     skipped: jax.Array  # updates left out so far, because their gradient was not finite
 
 
@@ -78,15 +79,15 @@ class Apg(Trainer):
         (loss, failed), gradient = self._compiled_gradient(
             state.parameters, self._rollout_key, done
         )
-        state, norm, skipped = self._compiled_update(state, gradient)
-        metrics = jax.device_get((loss, norm, failed, skipped))
-        names = ("loss", "gradient_norm", "failed_solves", "skipped")
-        return state, [dict(zip(names, metrics, strict=True))]
+        state, norm = self._compiled_update(state, gradient)
+        loss, norm, failed = jax.device_get((loss, norm, failed))
+        row = {"loss": loss, "gradient_norm": norm, "failed_solves": failed}
+        return state, [row | {"skipped": int(not math.isfinite(norm))}]
 
     def parameters(self, state: ApgState) -> Parameters:
         return state.parameters
 
-    def summarise(self, state: ApgState) -> dict[str, Any]:
+    def summarise(self, state: ApgState) -> dict[str, int]:
         return {"skipped_updates": int(state.skipped)}
 
     def _loss(
@@ -97,7 +98,7 @@ class Apg(Trainer):
         episodes = jax.vmap(lambda key: rollout(self.policy, parameters, key, steps=steps))(keys)
         return -episodes.rewards.mean(), episodes.failed.sum()
 
-    def _update(self, state: ApgState, gradient: Parameters) -> tuple[ApgState, Any, Any]:
+    def _update(self, state: ApgState, gradient: Parameters) -> tuple[ApgState, jax.Array]:
         updates, optimiser = self._optimiser.update(gradient, state.optimiser)
         parameters = optax.apply_updates(state.parameters, updates)
         if self._bounds is not None:
@@ -105,9 +106,9 @@ class Apg(Trainer):
         norm = optax.tree.norm(gradient)
         skip = ~jnp.isfinite(norm)
         parameters, optimiser = select(skip, state[:2], (parameters, optimiser))
-        return ApgState(parameters, optimiser, state.skipped + skip), norm, 1 * skip
+        return ApgState(parameters, optimiser, state.skipped + skip), norm
 
 
-def _keep_in_range(new: jax.Array, old: jax.Array, low: Any, high: Any) -> jax.Array:
+def _keep_in_range(new: jax.Array, old: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     """A weight that starts outside its range may only move towards it."""
     return jnp.clip(new, jnp.minimum(low, old), jnp.maximum(high, old))

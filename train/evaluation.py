@@ -1,8 +1,5 @@
 """A policy's metrics over a batch of whole episodes."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import numpy as np
 from tqdm.auto import tqdm
@@ -10,7 +7,7 @@ from tqdm.auto import tqdm
 from turbompc_gym.common.arguments import whole_number
 from turbompc_gym.common.trees import take
 from turbompc_gym.envs.faces.lanes import MAX_LANES, lane_options
-from turbompc_gym.envs.task import Episode, State
+from turbompc_gym.envs.task import Episode, ResetOptions, State
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy
 from turbompc_gym.policies.rollout import rollout
@@ -29,7 +26,7 @@ class Evaluation:
         policy: MpcPolicy,
         episodes: int | None = None,
         seed: int = 0,
-        options: Mapping[str, Any] | None = None,
+        options: ResetOptions | None = None,
         steps: int | None = None,
     ) -> None:
         task = policy.task
@@ -42,7 +39,7 @@ class Evaluation:
         self.seed = whole_number("seed", seed, 0, MAX_SEED)
         steps = None if steps is None else whole_number("steps", steps, most=MAX_STEPS)
 
-        def run_lane(parameters: Parameters, index: jax.Array, options: Any) -> Episode:
+        def run_lane(parameters: Parameters, index: jax.Array, options: ResetOptions) -> Episode:
             key = jax.random.fold_in(jax.random.key(self.seed), EVALUATION_STREAM)
             return rollout(policy, parameters, jax.random.fold_in(key, index), options, steps)
 
@@ -84,7 +81,7 @@ def evaluate(
     policy: MpcPolicy,
     episodes: int | None = None,
     seed: int = 0,
-    options: Mapping[str, Any] | None = None,
+    options: ResetOptions | None = None,
     steps: int | None = None,
 ) -> dict[str, float]:
     """The mean return, the failed solves and the task's own figures.

@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from turbompc_gym.common.arguments import check_choice
+from turbompc_gym.common.archive import JsonObject
+from turbompc_gym.common.arguments import T, check_choice
+from turbompc_gym.common.trees import PyTree
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 
@@ -29,7 +31,7 @@ Row = dict[str, float]
 """One step's line of metrics.csv. "failed_solves" is summed on the progress bar."""
 
 
-def setting(default: Any, help: str) -> Any:
+def setting(default: T, help: str) -> T:
     """A field of a trainer's `Settings`: a keyword of `train`, and a flag with this help."""
     return dataclasses.field(default=default, metadata={"help": help})
 
@@ -54,26 +56,38 @@ class Trainer(ABC):
         self.policy, self.settings, self.seed, self.folder = policy, settings, seed, folder
 
     @abstractmethod
-    def start(self) -> Any:
+    def start(self) -> PyTree:
         """The state before the first step. On resuming, the checkpoint replaces its arrays."""
 
     @abstractmethod
-    def advance(self, state: Any, done: int) -> tuple[Any, list[Row]]:
+    def advance(self, state: PyTree, done: int) -> tuple[PyTree, list[Row]]:
         """Take one or more of the steps that are left after `done`, and give a row for each."""
 
     @abstractmethod
-    def parameters(self, state: Any) -> Parameters:
+    def parameters(self, state: PyTree) -> Parameters:
         """The policy's parameters. Those of the starting state are evaluated as "before"."""
 
-    def summarise(self, state: Any) -> dict[str, Any]:
+    def summarise(self, state: PyTree) -> JsonObject:
         """Further entries of summary.json."""
         return {}
 
     def draw(self, figure: "Figure", metrics: dict[str, np.ndarray]) -> None:
-        """The learning curve, from the columns of metrics.csv."""
-        from turbompc_gym.train.runs.plots import draw_curves
-
-        draw_curves(figure, metrics, self.curves)
+        """From the columns of metrics.csv: each of `curves`, under its moving mean."""
+        names = [name for name in self.curves if name in metrics]
+        steps = metrics["step"]
+        window = len(steps) // 25
+        for (axes,), name in zip(figure.subplots(len(names), squeeze=False), names, strict=True):
+            values = metrics[name]
+            axes.plot(steps, values, "C0.-" if window < 2 else "C0", alpha=1 if window < 2 else 0.3)
+            if window >= 2:
+                mean = np.convolve(values, np.full(window, 1 / window), "valid")
+                axes.plot(steps[window // 2 :][: len(mean)], mean, "C0", label=f"mean of {window}")
+                axes.legend(frameon=False)
+            finite = values[np.isfinite(values)]
+            if len(finite) and 0 < 30 * finite.min() < finite.max():
+                axes.set_yscale("log")
+            axes.set(xlabel="step", ylabel=name.replace("_", " "))
+            axes.grid(alpha=0.3)
 
 
 def find_trainer(name: str) -> type[Trainer]:

@@ -2,20 +2,19 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from turbompc_gym.common.arguments import check_known, check_shape, float_array
-from turbompc_gym.common.trees import strongly_typed
-from turbompc_gym.envs.task import State, Task, Transition
+from turbompc_gym.common.trees import PyTree, strongly_typed
+from turbompc_gym.envs.task import ResetOptions, State, Task, Transition
 
 MAX_LANES = 2**20
 
 
-def lane_options(task: Task, options: Mapping[str, Any] | None, lanes: int) -> dict[str, Any]:
+def lane_options(task: Task, options: ResetOptions | None, lanes: int) -> dict[str, np.ndarray]:
     """Check reset options, each given once or for every lane, and give each a row a lane."""
     options = options or {}
     check_known("reset option", options, task.reset_options)
@@ -28,7 +27,7 @@ def lane_options(task: Task, options: Mapping[str, Any] | None, lanes: int) -> d
     return rows
 
 
-def traced_options(task: Task, options: Mapping[str, Any] | None) -> dict[str, jax.Array]:
+def traced_options(task: Task, options: ResetOptions | None) -> dict[str, jax.Array]:
     """One lane's reset options inside JAX, where only names and shapes can be checked."""
     arrays = {name: jnp.asarray(value, jnp.float64) for name, value in (options or {}).items()}
     check_known("reset option", arrays, task.reset_options)
@@ -41,7 +40,7 @@ def reset_lane(task: Task, key: jax.Array, options: Mapping[str, jax.Array]) -> 
     return strongly_typed(task.reset(key, options))
 
 
-def step_lane(task: Task, state: State, action: jax.Array, key: jax.Array) -> Any:
+def step_lane(task: Task, state: State, action: jax.Array, key: jax.Array) -> PyTree:
     """One step, as a `Transition` of arrays. The actuators saturate at the action space's edge."""
     low, high = task.action_space.low, task.action_space.high
     # jnp.clip would halve the derivative of an action that lies exactly on a bound.
@@ -61,7 +60,7 @@ def step_lane(task: Task, state: State, action: jax.Array, key: jax.Array) -> An
     )
 
 
-def _like(source: str, old: jax.Array, new: Any) -> jax.Array:
+def _like(source: str, old: jax.Array, new: object) -> jax.Array:
     """A leaf of the next state, in the type that `reset` gave it."""
     new = jnp.asarray(new)
     truncates = jnp.issubdtype(new.dtype, jnp.floating) and old.dtype.kind in "biu"

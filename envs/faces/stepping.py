@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
 import jax
@@ -10,12 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from gymnasium.spaces import Box
 
-from turbompc_gym.common.arguments import check_known, whole_number
+from turbompc_gym.common.arguments import Arguments, check_known, whole_number
 from turbompc_gym.envs.faces.lanes import observe_lane, reset_lane, step_lane
+from turbompc_gym.envs.registry import TaskLike, make_task
 from turbompc_gym.envs.task import State, Task
 
 RENDER_MODES = ["rgb_array"]
 MAX_SEED = 2**64 - 1
+
+Info = dict[str, Any]
+Array: TypeAlias = Any
+"""NumPy's or JAX's, as `to_numpy` decides when the environment is made."""
 
 
 class Lane(NamedTuple):
@@ -44,7 +49,9 @@ def draw_key(stream: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.random.key_data(following), key
 
 
-def begin(task: Task, stream: jax.Array, options: Mapping[str, Any]) -> tuple[Lane, jax.Array]:
+def begin(
+    task: Task, stream: jax.Array, options: Mapping[str, jax.Array]
+) -> tuple[Lane, jax.Array]:
     stream, key = draw_key(stream)
     state = reset_lane(task, key, options)
     return Lane(state, stream, jnp.zeros((), int)), observe_lane(task, state)
@@ -66,29 +73,36 @@ def own_spaces(task: Task) -> tuple[Box, Box]:
     return copy.deepcopy(task.observation_space), copy.deepcopy(task.action_space)
 
 
-def checked_render_mode(render_mode: str | None) -> str | None:
-    check_known("render mode", [] if render_mode is None else [render_mode], RENDER_MODES)
-    return render_mode
-
-
-def can_render(render_mode: str | None, was_reset: bool) -> bool:
-    """Gymnasium's rules: with no render mode a warning, and before the first reset an error."""
-    if render_mode is None:
-        gym.logger.warn('render() needs an environment made with render_mode="rgb_array"')
-    elif not was_reset:
-        raise gym.error.ResetNeeded("call reset before render")
-    return render_mode is not None
-
-
 class CompiledFace:
     """Drops the compiled functions when pickled; `_compile` makes them again."""
 
     def _compile(self) -> None:
         raise NotImplementedError
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {k: v for k, v in vars(self).items() if not k.startswith("_compiled")}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._compile()
+
+
+class TaskFace(CompiledFace):
+    """A task, and the states that its lanes have visited if they are to be rendered."""
+
+    metadata: Info = {"render_modes": RENDER_MODES}  # noqa: RUF012
+
+    def __init__(self, task: TaskLike, render_mode: str | None, arguments: Arguments) -> None:
+        self.task = make_task(task, **arguments)
+        check_known("render mode", [] if render_mode is None else [render_mode], RENDER_MODES)
+        self.render_mode = render_mode
+        self.metadata = {**self.metadata, "render_fps": 1 / self.task.dt}
+        self._history: list[State] = []
+
+    def _can_render(self) -> bool:
+        """Gymnasium's rules: with no render mode a warning, and before the first reset an error."""
+        if self.render_mode is None:
+            gym.logger.warn('render() needs an environment made with render_mode="rgb_array"')
+        elif not self._history:
+            raise gym.error.ResetNeeded("call reset before render")
+        return self.render_mode is not None

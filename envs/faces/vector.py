@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import jax
@@ -13,23 +13,28 @@ from gymnasium.vector.utils import batch_space
 
 from turbompc_gym.common.arguments import check_known, float_array, whole_number
 from turbompc_gym.common.forks import refuse_forked_process
-from turbompc_gym.common.trees import select, stack, take, to_host
+from turbompc_gym.common.trees import PyTree, select, stack, take, to_host
 from turbompc_gym.envs.faces import stepping
 from turbompc_gym.envs.faces.lanes import MAX_LANES, lane_options
-from turbompc_gym.envs.faces.stepping import Lane
-from turbompc_gym.envs.registry import make_task
-from turbompc_gym.envs.task import State, Task
+from turbompc_gym.envs.faces.stepping import Array, Info, Lane, TaskFace
+from turbompc_gym.envs.registry import TaskLike
+from turbompc_gym.envs.task import ResetOptions, Task
 
-Batch = tuple[Lane, jax.Array, jax.Array]
-"""Every lane, its observation, and whether its episode has ended."""
+Seeds = int | Sequence[int | None] | None
+
+
+class Batch(NamedTuple):
+    lanes: Lane
+    observations: jax.Array
+    ended: jax.Array  # the lane's episode is over, so its next step resets it
 
 
 def reset_batch(task: Task, streams: jax.Array, options: Mapping[str, jax.Array]) -> Batch:
     lanes, observations = jax.vmap(partial(stepping.begin, task))(streams, options)
-    return lanes, observations, jnp.zeros(len(streams), bool)
+    return Batch(lanes, observations, jnp.zeros(len(streams), bool))
 
 
-def step_batch(task: Task, limit: int, batch: Batch, actions: jax.Array) -> tuple[Batch, Any]:
+def step_batch(task: Task, limit: int, batch: Batch, actions: jax.Array) -> tuple[Batch, tuple]:
     """Step the running lanes, and reset those whose episode ended at the last step."""
     before, _, ended = batch
     lanes, time_step = jax.vmap(partial(stepping.advance, task))(before, actions)
@@ -44,43 +49,37 @@ def step_batch(task: Task, limit: int, batch: Batch, actions: jax.Array) -> tupl
         ended, jax.tree.map(jnp.zeros_like, results), results
     )
     info |= {f"_{name}": ~ended for name in info}
-    batch = (lanes, observations, terminated | truncated)
+    batch = Batch(lanes, observations, terminated | truncated)
     return batch, (observations, rewards, terminated, truncated, info)
 
 
-class TaskVectorEnv(stepping.CompiledFace, VectorEnv):
+class TaskVectorEnv(TaskFace, VectorEnv):
     """Lanes of one task, with next-step autoreset.
 
     After `reset(seed=s)`, lane i runs as a single environment does after `reset(seed=s + i)`.
     With `to_numpy=False`, results are JAX arrays and no step waits for the device.
     """
 
-    metadata = {  # noqa: RUF012
-        "render_modes": stepping.RENDER_MODES,
-        "autoreset_mode": AutoresetMode.NEXT_STEP,
-    }
+    metadata = TaskFace.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
     def __init__(
         self,
-        task: str | Task | type[Task],
+        task: TaskLike,
         num_envs: int = 1,
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
         to_numpy: bool = True,
-        **arguments: Any,
+        **arguments: object,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1, MAX_LANES)
-        self.task = make_task(task, **arguments)
+        super().__init__(task, render_mode, arguments)
         limit = self.task.episode_steps if max_episode_steps is None else max_episode_steps
         self.max_episode_steps = whole_number("max_episode_steps", limit, 1, 2**62)
         self.to_numpy = to_numpy
         self.single_observation_space, self.single_action_space = stepping.own_spaces(self.task)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self.render_mode = stepping.checked_render_mode(render_mode)
-        self.metadata = {**self.metadata, "render_fps": 1 / self.task.dt}
         self._batch: Batch | None = None
-        self._history: list[State] = []
         self._compile()
 
     def _compile(self) -> None:
@@ -89,11 +88,8 @@ class TaskVectorEnv(stepping.CompiledFace, VectorEnv):
         self._compiled_step = jax.jit(partial(step_batch, self.task, self.max_episode_steps))
 
     def reset(
-        self,
-        *,
-        seed: int | Sequence[int | None] | None = None,
-        options: dict[str, Any] | None = None,
-    ) -> tuple[Any, dict[str, Any]]:
+        self, *, seed: Seeds = None, options: ResetOptions | None = None
+    ) -> tuple[Array, Info]:
         """Reset all lanes, or those of `options["reset_mask"]`.
 
         Any other option is one value for all lanes, or a row for each. It holds for this reset
@@ -110,9 +106,9 @@ class TaskVectorEnv(stepping.CompiledFace, VectorEnv):
         else:
             batch = self._compiled_merge(mask, batch, self._batch)
         self._keep(batch, mask)
-        return self._deliver(batch[1]), {}
+        return self._deliver(batch.observations), {}
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: object) -> tuple[Array, Array, Array, Array, Info]:
         if self._batch is None:
             raise gym.error.ResetNeeded("call reset before step")
         shape = (self.num_envs, *self.task.action_space.shape)
@@ -124,13 +120,13 @@ class TaskVectorEnv(stepping.CompiledFace, VectorEnv):
         self._keep(batch)
         return self._deliver(results)
 
-    def render(self) -> Any:
+    def render(self) -> tuple[Array, ...] | None:
         """A frame for each lane."""
-        if not stepping.can_render(self.render_mode, self._batch is not None):
-            return None
-        return tuple(self.task.render(stack(states)) for states in self._history)
+        return (
+            tuple(self.task.render(stack(s)) for s in self._history) if self._can_render() else None
+        )
 
-    def _checked_mask(self, mask: Any) -> np.ndarray | None:
+    def _checked_mask(self, mask: object) -> np.ndarray | None:
         if mask is None:
             return None
         mask = np.asarray(mask)
@@ -153,7 +149,7 @@ class TaskVectorEnv(stepping.CompiledFace, VectorEnv):
         if self._batch is None:
             streams = stepping.random_streams(self.np_random, self.num_envs)
         else:
-            streams = np.array(self._batch[0].stream)
+            streams = np.array(self._batch.lanes.stream)
         for lane, lane_seed in enumerate(() if seed is None else seed):
             if lane_seed is not None:
                 streams[lane] = stepping.seeded_stream(lane_seed)
@@ -163,11 +159,11 @@ class TaskVectorEnv(stepping.CompiledFace, VectorEnv):
         self._batch = batch
         if self.render_mode is None:
             return
-        lanes = to_host(batch[0])
+        lanes = to_host(batch.lanes)
         self._history = self._history or [[] for _ in range(self.num_envs)]
         for lane in range(self.num_envs) if changed is None else np.flatnonzero(changed):
             del self._history[lane][lanes.steps[lane] :]
             self._history[lane].append(take(lanes.state, lane))
 
-    def _deliver(self, tree: Any) -> Any:
+    def _deliver(self, tree: PyTree) -> PyTree:
         return to_host(tree) if self.to_numpy else tree

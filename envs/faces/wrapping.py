@@ -29,7 +29,7 @@ _HARMLESS = (
 )
 
 
-def warn_of_wrappers(env: Any) -> None:
+def warn_of_wrappers(env: object) -> None:
     """For a public function that works on the task inside `env`. The warning names its caller."""
     if names := dict.fromkeys(_changing(env)):
         warnings.warn(
@@ -39,7 +39,7 @@ def warn_of_wrappers(env: Any) -> None:
         )
 
 
-def _changing(layer: Any) -> Iterator[str]:
+def _changing(layer: object) -> Iterator[str]:
     """Such wrappers' names. One is known by its class, or by a space unlike the one inside it."""
     if isinstance(layer, vector.SyncVectorEnv):
         for lane in layer.envs:
@@ -57,7 +57,7 @@ def _changing(layer: Any) -> Iterator[str]:
         yield from _changing(inner)
 
 
-def _inside(layer: Any) -> Any:
+def _inside(layer: object) -> object:
     """What a wrapper of Gymnasium or of Stable-Baselines3 wraps. None for anything else."""
     attributes = getattr(layer, "__dict__", {})
     inner = attributes.get("env", attributes.get("venv"))
@@ -68,7 +68,7 @@ def _is_changing(kind: type) -> bool:
     return issubclass(kind, _CHANGING) and kind not in _HARMLESS
 
 
-def _spaces(layer: Any) -> tuple[Any, Any]:
+def _spaces(layer: Any) -> tuple[gym.Space, gym.Space]:
     """Of one lane."""
     if isinstance(layer, vector.VectorEnv):
         return layer.single_observation_space, layer.single_action_space

@@ -6,13 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.envs.humanoid.rigid_body import (
-    MAX_FORCES,
-    MIN_FORCES,
-    REST_FORCES,
-    REST_STATE,
-    state_rate,
-)
+from turbompc_gym.envs.humanoid import rigid_body as body
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weight, Weights
 from turbompc_gym.solver import Guess, Options, Problem, control_bounds, rk4
 
@@ -23,7 +17,8 @@ DISTURBANCE = np.repeat([0.1, 0.2, 0.6, 1.0], 3)  # the size of a large one: m, 
 
 
 def stage_cost(x: jax.Array, u: jax.Array, weights: Weights, t: jax.Array) -> jax.Array:
-    return weights["state"] @ (x - REST_STATE) ** 2 + FORCE_WEIGHT * jnp.sum((u - REST_FORCES) ** 2)
+    tracking = weights["state"] @ (x - body.REST_STATE) ** 2
+    return tracking + FORCE_WEIGHT * jnp.sum((u - body.REST_FORCES) ** 2)
 
 
 class BalanceMpc(Mpc):
@@ -36,10 +31,10 @@ class BalanceMpc(Mpc):
             horizon=horizon,
             state_dim=12,
             control_dim=6,
-            dynamics=rk4(lambda x, u, weights, t: state_rate(x, u), DT),
+            dynamics=rk4(lambda x, u, weights, t: body.state_rate(x, u), DT),
             cost=stage_cost,
             terminal_cost=stage_cost,
-            constraints=[control_bounds(MIN_FORCES, MAX_FORCES)],
+            constraints=[control_bounds(body.MIN_FORCES, body.MAX_FORCES)],
             state_scale=DISTURBANCE,
             control_scale=100.0,
         )
@@ -47,4 +42,4 @@ class BalanceMpc(Mpc):
 
     def cold_guess(self, inputs: Inputs) -> Guess:
         stages = (self.problem.horizon + 1, 1)
-        return Guess(jnp.tile(inputs.x0, stages), jnp.tile(REST_FORCES, stages))
+        return Guess(jnp.tile(inputs.x0, stages), jnp.tile(body.REST_FORCES, stages))

@@ -12,28 +12,23 @@ import numpy as np
 from mujoco.batch import Batch
 
 from turbompc_gym.envs.host import on_host
-from turbompc_gym.envs.humanoid.robot import (
-    BASE_DOFS,
-    FOOT_SITES,
-    PELVIS,
-    PHYSICS_STEPS,
-    Robot,
-    load_model,
-)
+from turbompc_gym.envs.humanoid import robot as g1
 
 _UP_TO_VELOCITIES = mujoco.mjtStage.mjSTAGE_VEL
 _LOCK = threading.Lock()  # a Batch is scratch memory that all environments of one size share
 
 
-def place(qpos: jax.Array, qvel: jax.Array) -> Robot:
+def place(qpos: jax.Array, qvel: jax.Array) -> g1.Robot:
     """The robot in this state."""
-    return Robot(qpos, qvel, jnp.zeros_like(qvel), *_in_mujoco(_measure, [9], qpos, qvel))
+    return g1.Robot(qpos, qvel, jnp.zeros_like(qvel), *_in_mujoco(_measure, [9], qpos, qvel))
 
 
-def step(robot: Robot, forces: jax.Array, push: jax.Array) -> Robot:
+def step(robot: g1.Robot, forces: jax.Array, push: jax.Array) -> g1.Robot:
     """One control step with these foot forces as the command, and a force on the pelvis."""
     sizes = [len(field) for field in robot]
-    return Robot(*_in_mujoco(_step, sizes, robot.qpos, robot.qvel, robot.warm_start, forces, push))
+    return g1.Robot(
+        *_in_mujoco(_step, sizes, robot.qpos, robot.qvel, robot.warm_start, forces, push)
+    )
 
 
 def joint_torques(qpos: jax.Array, forces: jax.Array) -> jax.Array:
@@ -64,7 +59,7 @@ def _in_mujoco(
 
 @lru_cache(maxsize=1)
 def _model() -> mujoco.MjModel:
-    model = load_model()
+    model = g1.load_model()
     # Otherwise a simulation that diverges is put back on its feet, and seems to have stood.
     model.opt.disableflags |= mujoco.mjtDisableBit.mjDSBL_AUTORESET
     return model
@@ -83,7 +78,7 @@ def _batch(lanes: int) -> Batch:
 def _legs() -> list[tuple[int, list[int]]]:
     """For each foot, its site and the degrees of freedom that move it."""
     model, legs = _model(), []
-    for site in map(model.site, FOOT_SITES):
+    for site in map(model.site, g1.FOOT_SITES):
         chain = [model.body_dofadr[site.bodyid[0]]]
         while model.dof_parentid[chain[-1]] >= 0:
             chain.append(model.dof_parentid[chain[-1]])
@@ -107,7 +102,7 @@ def _torques(batch: Batch, qpos: np.ndarray, forces: np.ndarray) -> np.ndarray:
         lever = batch.site_xpos[:, site] - batch.sensordata[:, :3]
         wrench = np.hstack([np.cross(lever, force), force])
         torques[:, dofs] -= (batch.cdof[:, dofs] * wrench[:, None]).sum(axis=2)
-    return torques[:, BASE_DOFS:]
+    return torques[:, g1.BASE_DOFS :]
 
 
 def _step(
@@ -121,6 +116,6 @@ def _step(
     # The model's actuators add the PD term, so it is integrated implicitly and limited with these.
     batch.ctrl = _torques(batch, qpos, forces)
     batch.qvel, batch.qacc_warmstart = qvel, warm_start
-    batch.xfrc_applied[:, PELVIS, :2] = push
-    batch.step(nstep=PHYSICS_STEPS, stage=_UP_TO_VELOCITIES)
+    batch.xfrc_applied[:, g1.PELVIS, :2] = push
+    batch.step(nstep=g1.PHYSICS_STEPS, stage=_UP_TO_VELOCITIES)
     return [batch.qpos, batch.qvel, batch.qacc_warmstart, batch.sensordata]

@@ -8,11 +8,11 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import mujoco
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from turbompc_gym.common.figures import rasterise
 from turbompc_gym.envs.humanoid.robot import PELVIS, load_spec
@@ -86,7 +86,7 @@ def _painter() -> Painter:
         return _paint_skeleton
 
 
-def _context_class(choice: str) -> Any:
+def _context_class(choice: str) -> type:
     if choice or sys.platform != "linux":
         return mujoco.GLContext
     # MuJoCo's own default on Linux opens a window.
@@ -97,7 +97,7 @@ def _context_class(choice: str) -> Any:
 
 
 class _OpenGlPainter:
-    def __init__(self, context: Any) -> None:
+    def __init__(self, context: "mujoco.GLContext") -> None:
         self.context = context
         context.make_current()
         self.buffers = mujoco.MjrContext(_model(), mujoco.mjtFontScale.mjFONTSCALE_100)
@@ -147,7 +147,7 @@ def _draw_skeleton(figure: "Figure", data: mujoco.MjData, arrow: Arrow | None) -
     axes.set(xlim=(-top * WIDTH / HEIGHT, top * WIDTH / HEIGHT), ylim=(-top, top))
     axes.set_axis_off()
 
-    def project(points: Any) -> np.ndarray:
+    def project(points: ArrayLike) -> np.ndarray:
         seen = (np.asarray(points) - camera.xpos) @ camera.xmat.reshape(3, 3)
         return (seen[..., :2] / -seen[..., 2:]).T
 

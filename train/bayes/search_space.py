@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from turbompc_gym.common.arguments import check_known, float_array
+from turbompc_gym.common.trees import PyTree
 
 MAX_NUMBERS = 1000  # a Parzen estimator is already lost far below this
 
@@ -18,7 +19,7 @@ class SearchSpace:
     that of the leaf whose value it copies. Tied numbers are not searched, nor those of no range.
     """
 
-    def __init__(self, low: Any, high: Any, ties: Mapping[str, str] | None = None) -> None:
+    def __init__(self, low: PyTree, high: PyTree, ties: Mapping[str, str] | None = None) -> None:
         self._structure: Any = jax.tree.structure(low)
         self._ties = dict(ties or {})
         self._low, self._high = self._leaves(low, "low"), self._leaves(high, "high")
@@ -44,13 +45,13 @@ class SearchSpace:
             for name, (path, index) in self._entries.items()
         }
 
-    def tree(self, numbers: Mapping[str, float]) -> Any:
+    def tree(self, numbers: Mapping[str, float]) -> PyTree:
         leaves = {path: lower.copy() for path, lower in self._low.items()}
         for name, (path, index) in self._entries.items():
             leaves[path][index] = numbers[name]
         return self._structure.unflatten([leaves[self._source(path)] for path in leaves])
 
-    def nearest(self, tree: Any) -> dict[str, float]:
+    def nearest(self, tree: PyTree) -> dict[str, float]:
         """The numbers of `tree`, each moved into its range."""
         leaves = self._leaves(tree, "the starting point")
         return {
@@ -61,7 +62,7 @@ class SearchSpace:
     def _source(self, path: str) -> str:
         return self._ties.get(path, path)
 
-    def _leaves(self, tree: Any, what: str) -> dict[str, np.ndarray]:
+    def _leaves(self, tree: PyTree, what: str) -> dict[str, np.ndarray]:
         leaves, structure = jax.tree.flatten_with_path(tree)
         if structure != self._structure:
             raise ValueError(f"{what} is a {structure}, but low is a {self._structure}")

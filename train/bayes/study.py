@@ -12,7 +12,7 @@ import numpy as np
 
 from turbompc_gym.common.arguments import whole_number
 from turbompc_gym.common.passwords import hide_password, without_password
-from turbompc_gym.common.trees import stack
+from turbompc_gym.common.trees import PyTree, stack
 from turbompc_gym.train.bayes.search_space import SearchSpace
 
 try:
@@ -44,12 +44,12 @@ _STORAGE_ERRORS = (
 
 class Candidate(NamedTuple):
     number: int
-    parameters: Any
+    parameters: PyTree
 
 
 class CompletedTrial(NamedTuple):
     number: int
-    parameters: Any
+    parameters: PyTree
     objective: float
     metrics: dict[str, float]
 
@@ -69,14 +69,14 @@ class Study:
         *,
         seed: int = 0,
         worker: str | None = None,
-        setup: Mapping[str, Any] | None = None,
+        setup: Mapping[str, object] | None = None,
     ) -> None:
         self.space, self._seed, self._worker = space, seed, worker
         self._study = _open(storage, name)
         self._agree_on({**(setup or {}), "search range": space.ranges})
         self._left_over = self._unfinished()
 
-    def ask(self, count: int, first: Any = None) -> list[Candidate]:
+    def ask(self, count: int, first: PyTree = None) -> list[Candidate]:
         """Candidates to evaluate. A study that is still empty starts at the pytree `first`."""
         again, self._left_over = self._left_over[:count], self._left_over[count:]
         if first is not None and not self._trials(TrialState.COMPLETE, TrialState.RUNNING):
@@ -137,7 +137,7 @@ class Study:
             if self._worker in (ALONE, trial.user_attrs.get("worker"))
         ]
 
-    def _agree_on(self, setup: Mapping[str, Any]) -> None:
+    def _agree_on(self, setup: Mapping[str, object]) -> None:
         ours = json.loads(json.dumps({"format_version": FORMAT_VERSION, **setup}))
         name = self._study.study_name
         # Counted first: a worker writes the setup before it starts a trial.
@@ -160,16 +160,16 @@ class Study:
 
 
 def maximise(
-    objective: Callable[[Any], jax.Array],
-    low: Any,
-    high: Any,
+    objective: Callable[[PyTree], jax.Array],
+    low: PyTree,
+    high: PyTree,
     *,
     trials: int = 256,
     batch: int = 8,
     seed: int = 0,
     storage: str | None = None,
     study: str = DEFAULT_NAME,
-) -> tuple[Any, float]:
+) -> tuple[PyTree, float]:
     """The best pytree between `low` and `high` for a JAX function, and its value.
 
     Each round of `batch` trials is one compiled call. With an Optuna `storage` URL the study
@@ -181,7 +181,9 @@ def maximise(
     evaluate = jax.jit(jax.vmap(objective))
     while (left := trials - len(search.finished())) > 0:
         candidates = search.ask(min(batch, left))
-        values = np.asarray(evaluate(stacked([c.parameters for c in candidates], batch)))
+        # A short round is filled with its last candidate, so as not to compile again.
+        filled = candidates + candidates[-1:] * (batch - len(candidates))
+        values = np.asarray(evaluate(stack([c.parameters for c in filled])))
         if values.shape != (batch,):
             raise ValueError(f"the objective must return a number, not shape {values.shape[1:]}")
         for candidate, value in zip(candidates, values, strict=False):
@@ -196,11 +198,6 @@ def ranked(trials: Sequence[CompletedTrial]) -> list[CompletedTrial]:
     if not finite:
         raise ValueError(f"none of the {len(trials)} trials had a finite objective")
     return sorted(finite, key=lambda trial: (-trial.objective, trial.number))
-
-
-def stacked(trees: Sequence[Any], size: int) -> Any:
-    """One batch of `size` rows. A short one is filled with its last, so as not to compile again."""
-    return stack([*trees, *[trees[-1]] * (size - len(trees))])
 
 
 def _open(url: str | None, name: str) -> optuna.Study:

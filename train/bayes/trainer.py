@@ -7,7 +7,7 @@ import socket
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote
 
 import jax
@@ -18,18 +18,10 @@ from turbompc_gym.common.arguments import defaults, positive_number, whole_numbe
 from turbompc_gym.common.trees import take
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy
+from turbompc_gym.train.bayes import study
 from turbompc_gym.train.bayes.scenarios import Scorer, Scores, draw_scenarios
 from turbompc_gym.train.bayes.search_space import SearchSpace
-from turbompc_gym.train.bayes.study import (
-    ALONE,
-    DEFAULT_NAME,
-    MAX_BATCH,
-    MAX_TRIALS,
-    WORST_OBJECTIVE,
-    CompletedTrial,
-    Study,
-    ranked,
-)
+from turbompc_gym.train.bayes.study import DEFAULT_NAME, WORST_OBJECTIVE, CompletedTrial, Study
 from turbompc_gym.train.trainer import Row, Trainer, setting
 
 if TYPE_CHECKING:
@@ -43,7 +35,7 @@ CHECKED_RANKS = (0, 1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 90)
 
 
 @dataclass(frozen=True)
-class Settings:
+class BayesSettings:
     steps: int = setting(256, "trials")
     batch: int = setting(8, "trials in each batched rollout")
     scenarios: int = setting(0, "random scenarios a trial; 0 for the task's own, or else 4")
@@ -55,8 +47,8 @@ class Settings:
     study: str = setting(DEFAULT_NAME, "the study's name in its storage")
 
     def __post_init__(self) -> None:
-        whole_number("steps", self.steps, most=MAX_TRIALS)
-        whole_number("batch", self.batch, most=MAX_BATCH)
+        whole_number("steps", self.steps, most=study.MAX_TRIALS)
+        whole_number("batch", self.batch, most=study.MAX_BATCH)
         for name in ("scenarios", "rollout_steps", "check_scenarios"):
             whole_number(name, getattr(self, name), 0, 100_000)
         for name in ("spread_weight", "crash_penalty"):
@@ -73,11 +65,11 @@ class State(NamedTuple):
 
 
 class Bayes(Trainer):
-    Settings = Settings
+    Settings = BayesSettings
     curves = ("best_objective",)
     cost = "diagonal"
 
-    def __init__(self, policy: MpcPolicy, settings: Any, seed: int, folder: Path) -> None:
+    def __init__(self, policy: MpcPolicy, settings: BayesSettings, seed: int, folder: Path) -> None:
         super().__init__(policy, settings, seed, folder)
         task = policy.task
         ties = {name: w.tied_to for name, w in policy.mpc.weights.items() if w.tied_to}
@@ -121,13 +113,13 @@ class Bayes(Trainer):
             objectives = {"objective": trial.objective, "best_objective": best}
             rows.append({"trial": trial.number, **objectives, **trial.metrics})
         if done + len(rows) == self.settings.steps:
-            state = self._best_checked(ranked(finished))
+            state = self._best_checked(study.ranked(finished))
         return state, rows
 
     def parameters(self, state: State) -> Parameters:
         return jax.tree.map(jnp.asarray, state.parameters)
 
-    def summarise(self, state: State) -> dict[str, Any]:
+    def summarise(self, state: State) -> dict[str, float | None]:
         return {
             "chosen_trial": int(state.trial),
             "objective": float(state.objective),
@@ -161,21 +153,22 @@ class Bayes(Trainer):
             settings.storage or f"sqlite:///{quote(str(folder / 'study.db'))}",
             settings.study,
             seed=self.seed,
-            worker=_digest([socket.gethostname(), str(folder)]) if settings.storage else ALONE,
+            worker=_digest([socket.gethostname(), str(folder)])
+            if settings.storage
+            else study.ALONE,
             setup=setup,
         )
 
     def _run_round(self, count: int) -> None:
         candidates = self._study.ask(count, first=self.policy.parameters)
         scores = self._scorer([c.parameters for c in candidates], self._scenarios)
-        for row, (candidate, objective) in enumerate(
-            zip(candidates, self._objectives(scores), strict=True)
-        ):
+        objectives = self._objectives(scores)
+        for row, candidate in enumerate(candidates):
             metrics = {
                 "terminations": int(scores.terminated[row].sum()),
                 "failed_solves": int(scores.failed_solves[row].sum()),
             }
-            self._study.tell(candidate.number, float(objective), metrics)
+            self._study.tell(candidate.number, float(objectives[row]), metrics)
 
     def _objectives(self, scores: Scores) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -214,8 +207,8 @@ def _state_of(trial: CompletedTrial, check_crashes: int = -1) -> State:
     return State(trial.parameters, *map(np.array, metrics))
 
 
-def _digest(value: Any) -> str:
-    def plain(entry: Any) -> Any:
+def _digest(value: object) -> str:
+    def plain(entry: object) -> object:
         return entry.tolist() if hasattr(entry, "tolist") else str(entry)
 
     text = json.dumps(value, sort_keys=True, default=plain)

@@ -5,15 +5,14 @@ import os
 import re
 import warnings
 import zipfile
-import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from turbompc_gym.common.archive import write_atomically
+from turbompc_gym.common.archive import UNREADABLE, FilePath, write_atomically
 from turbompc_gym.common.tables import MAX_BYTES, Table, read_table
-from turbompc_gym.envs.registry import make_task
+from turbompc_gym.envs.registry import TaskLike, make_task
 
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 2**30
@@ -33,7 +32,7 @@ class Demonstrations(NamedTuple):
     actions: np.ndarray  # (count, action size)
     plans: np.ndarray | None = None  # (count, stages, control size): an MPC's planned controls
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write a .npz or a .csv file, atomically."""
         suffix, content = Path(path).suffix.lower(), io.BytesIO()
         arrays = {name: np.asarray(a, float) for name, a in self._asdict().items() if a is not None}
@@ -53,7 +52,7 @@ class Demonstrations(NamedTuple):
         write_atomically(Path(path), content.getvalue())
 
 
-def load_demonstrations(path: str | os.PathLike[str], env: Any) -> Demonstrations:
+def load_demonstrations(path: FilePath, env: TaskLike) -> Demonstrations:
     """Read a file of demonstrations, and check it against an environment, a task or its name."""
     task, path = make_task(env), os.fspath(path)
     sizes = (task.observation_space.shape[0], task.action_space.shape[0])
@@ -144,14 +143,7 @@ def _read_arrays(path: str) -> dict[str, np.ndarray]:
             return {
                 name.lower(): np.asarray(arrays[name]) for name in arrays if name.lower() in wanted
             }
-    except (
-        ValueError,
-        EOFError,
-        MemoryError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except UNREADABLE as error:
         raise ValueError(f"{path} cannot be read as a .npz file of arrays: {error}") from None
 
 

@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from turbompc_gym.common.arguments import float_array, whole_number
-from turbompc_gym.common.trees import take
+from turbompc_gym.common.trees import PyTree, take
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
-from turbompc_gym.envs.registry import find_task, make_task
+from turbompc_gym.envs.registry import TaskLike, find_task, make_task
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.train.imitation.demonstrations import Demonstrations
 
@@ -18,7 +18,7 @@ STEPS_PER_SAMPLE = 10  # neighbouring steps of an episode say nearly the same
 
 
 def record_demonstrations(
-    policy: Any, env: Any = None, *, steps: int = 1000, seed: int = 0
+    policy: object, env: TaskLike | None = None, *, steps: int = 1000, seed: int = 0
 ) -> Demonstrations:
     """Run a policy in closed loop, episode after episode, and keep what it saw and did.
 
@@ -28,10 +28,11 @@ def record_demonstrations(
         env: An environment, a task or its name. By default, an MPC policy's own task.
     """
     steps = whole_number("steps", steps)
-    if env is None and not isinstance(policy, MpcPolicy):
+    env = policy.task if env is None and isinstance(policy, MpcPolicy) else env
+    if env is None:
         raise ValueError("only an MPC policy knows its task: pass the environment to record in")
     warn_of_wrappers(env)
-    env = _single_environment(policy.task if env is None else env)
+    env = _single_environment(env)
     predict, space = _predictor(policy), env.action_space
     rows: list[tuple[np.ndarray, ...]] = []
     state, starting = None, True
@@ -65,14 +66,14 @@ def expert_demonstrations(expert: MpcPolicy, count: int, seed: int) -> Demonstra
     return take(planned, ~np.asarray(state.failed))
 
 
-def _single_environment(env: Any) -> Any:
+def _single_environment(env: TaskLike) -> Any:
     if isinstance(env, gym.Env):
         return env
     task = make_task(env)
     return gym.make(find_task(task).id, **task.arguments)
 
 
-def _predictor(policy: Any) -> Callable[[np.ndarray, Any, np.ndarray], tuple[Any, Any]]:
+def _predictor(policy: object) -> Callable[[np.ndarray, PyTree, np.ndarray], tuple[object, PyTree]]:
     if hasattr(policy, "predict"):
         return lambda observation, state, starts: policy.predict(
             observation, state=state, episode_start=starts, deterministic=True

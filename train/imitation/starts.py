@@ -1,7 +1,5 @@
 """Where the restarts of an imitation run begin."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +8,12 @@ from turbompc_gym.envs.mpc import Mpc
 from turbompc_gym.policies.costs import NeuralCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.policies.weights import chosen_weights, search_bounds
+from turbompc_gym.train.imitation.settings import ImitationSettings
 
-STARTS = ("policy", "bounds", "weights", "log-weights")
 
-
-def starting_parameters(policy: MpcPolicy, settings: Any, key: jax.Array) -> Parameters:
+def starting_parameters(
+    policy: MpcPolicy, settings: ImitationSettings, key: jax.Array
+) -> Parameters:
     """Parameters with a row for each restart. A restart's do not depend on how many there are."""
     start = settings.start or ("bounds" if settings.demos is None else "policy")
     starts = []
@@ -32,7 +31,9 @@ def starting_parameters(policy: MpcPolicy, settings: Any, key: jax.Array) -> Par
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
 
 
-def _random_weights(mpc: Mpc, start: str, settings: Any, key: jax.Array) -> dict[str, jax.Array]:
+def _random_weights(
+    mpc: Mpc, start: str, settings: ImitationSettings, key: jax.Array
+) -> Parameters:
     """Encoded weights. A margin or the like always comes from its own range."""
     lows, highs = search_bounds(mpc)
     weights = {}
@@ -44,9 +45,7 @@ def _random_weights(mpc: Mpc, start: str, settings: Any, key: jax.Array) -> dict
     return weights
 
 
-def _parameters_that_give(
-    weights: dict[str, jax.Array], policy: MpcPolicy, key: jax.Array
-) -> Parameters:
+def _parameters_that_give(weights: Parameters, policy: MpcPolicy, key: jax.Array) -> Parameters:
     cost = policy.cost
     if not isinstance(cost, NeuralCost):
         return weights

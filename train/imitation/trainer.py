@@ -1,8 +1,6 @@
 """Imitation: fit an MPC's cost, by gradients through its solves, to an expert's demonstrations."""
 
 import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,15 +10,15 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from turbompc_gym.common.arguments import check_choice, positive_number, whole_number
-from turbompc_gym.common.trees import select, strongly_typed, take
+from turbompc_gym.common.trees import PyTree, select, strongly_typed, take
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.solver import Solution
 from turbompc_gym.train.imitation.demonstrations import Demonstrations, load_demonstrations
 from turbompc_gym.train.imitation.recording import expert_demonstrations
-from turbompc_gym.train.imitation.starts import STARTS, starting_parameters
-from turbompc_gym.train.trainer import Row, Trainer, setting
+from turbompc_gym.train.imitation.settings import ImitationSettings
+from turbompc_gym.train.imitation.starts import starting_parameters
+from turbompc_gym.train.trainer import Row, Trainer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,56 +31,27 @@ SQUARED_GRADIENT_DECAY = 0.9
 RELATIVE_EPSILON = 1e-3
 
 
-@dataclass(frozen=True)
-class Settings:
-    steps: int = setting(1000, "gradient steps")
-    demos: str | None = setting(None, "a .npz or CSV file; default: imitate the task's own MPC")
-    demo_count: int = setting(100, "demonstrations to draw from the task's own MPC")
-    loss: str | None = setting(None, "plans or actions; default: plans, if the demos have them")
-    batch: int = setting(256, "demonstrations in a step, if there are as many")
-    restarts: int = setting(1, "starts to train side by side; the best is kept")
-    start: str | None = setting(None, f"starting weights: {', '.join(STARTS)}")
-    start_low: float = setting(0.5, "lower end for the starts weights and log-weights")
-    start_high: float = setting(12.0, "upper end for the starts weights and log-weights")
-    learning_rate: float | None = setting(None, "Adam's first rate; default 0.15, neural 0.02")
-    training_options: Mapping[str, Any] | None = setting(None, "solver options for training alone")
-
-    def __post_init__(self) -> None:
-        whole_number("steps", self.steps, 0)
-        whole_number("demo_count", self.demo_count, most=100_000)
-        whole_number("batch", self.batch)
-        whole_number("restarts", self.restarts, most=1000)
-        check_choice("loss", self.loss or "plans", ["plans", "actions"])
-        check_choice("start", self.start or "policy", STARTS)
-        if self.learning_rate is not None:
-            positive_number("learning_rate", self.learning_rate)
-        if not isinstance(self.training_options, Mapping | None):
-            raise ValueError('training_options must be like {"tolerance": 1e-4}')
-        if not -np.inf < self.start_low <= self.start_high < np.inf:
-            raise ValueError("start_low and start_high must be finite and in this order")
-        if self.start == "weights":
-            positive_number("start_low", self.start_low)
-
-
 class Learner(NamedTuple):
     """One restart."""
 
     parameters: Parameters
-    optimiser: Any
+    optimiser: optax.OptState
     plans: Solution  # each demonstration's warm start
     loss: jax.Array  # of the last step, over the solves that succeeded
     solved: jax.Array
 
 
 class State(NamedTuple):
-    learners: Learner  # a row for each restart
+    learners: Learner  # a row for each restart; checkpoints store these fields by name
     checksum: np.ndarray  # of a file's demonstrations, which a resumed run reads again
 
 
 class Imitation(Trainer):
-    Settings = Settings
+    Settings = ImitationSettings
 
-    def __init__(self, policy: MpcPolicy, settings: Any, seed: int, folder: Path) -> None:
+    def __init__(
+        self, policy: MpcPolicy, settings: ImitationSettings, seed: int, folder: Path
+    ) -> None:
         super().__init__(policy, settings, seed, folder)
         if not policy.mpc.weights:
             raise ValueError("this task's MPC has no weights to learn")
@@ -144,7 +113,7 @@ class Imitation(Trainer):
     def parameters(self, state: State) -> Parameters:
         return take(state.learners.parameters, _best(state.learners))
 
-    def summarise(self, state: State) -> dict[str, Any]:
+    def summarise(self, state: State) -> dict[str, object]:
         best, metrics = _best(state.learners), self._metrics(state.learners)
         summary = {name: float(values[best]) for name, values in metrics.items()}
         restarts = {name: values.tolist() for name, values in metrics.items()}
@@ -191,7 +160,7 @@ class Imitation(Trainer):
         plans = jax.tree.map(lambda old, new: old.at[rows].set(new), learner.plans, plans)
         return Learner(parameters, optimiser, plans, losses.sum() / solved, solved)
 
-    def _within_ranges(self, parameters: Any) -> Parameters:
+    def _within_ranges(self, parameters: PyTree) -> Parameters:
         """A margin or a friction coefficient means nothing outside its range. Costs are free."""
         if not isinstance(self.policy.cost, DiagonalCost):
             return parameters
@@ -205,24 +174,19 @@ class Imitation(Trainer):
         self, parameters: Parameters, observation: jax.Array, target: jax.Array, guess: Solution
     ) -> tuple[jax.Array, Parameters, Solution, jax.Array]:
         """One demonstration's loss and gradient (zero if it failed), next guess and success."""
+        mpc = self.policy.mpc
 
         def loss(parameters: Parameters) -> tuple[jax.Array, Solution]:
             plan = self._student.plan(parameters, observation, guess)
-            ours = (
-                self.policy.mpc.action(plan) if target.ndim == 1 else plan.controls[: len(target)]
-            )
+            ours = mpc.action(plan) if target.ndim == 1 else plan.controls[: len(target)]
             return jnp.mean(jnp.sum((ours - target) ** 2, axis=-1)), plan
 
         (value, plan), gradient = jax.value_and_grad(loss, has_aux=True)(parameters)
         result = (value, gradient)
         good = self.policy.succeeded(plan) & jnp.isfinite(ravel_pytree(result)[0]).all()
         value, gradient = select(good, result, jax.tree.map(jnp.zeros_like, result))
-        return (
-            value,
-            gradient,
-            select(good, plan, self.policy.initial_state(observation).plan),
-            good,
-        )
+        next_guess = select(good, plan, self.policy.initial_state(observation).plan)
+        return value, gradient, next_guess, good
 
     def _first_plan(self, parameters: Parameters, observation: jax.Array) -> Solution:
         if self.policy.mpc.reset_solves:
@@ -259,7 +223,7 @@ def _damped_adam() -> optax.GradientTransformation:
     """
     adam = optax.scale_by_adam(b2=SQUARED_GRADIENT_DECAY)
 
-    def update(gradient: Any, state: Any, parameters: Any = None) -> tuple[Any, Any]:
+    def update(gradient: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
         direction, state = adam.update(gradient, state)
         sizes = jax.tree.map(jnp.sqrt, state.nu)
         epsilon = RELATIVE_EPSILON * ravel_pytree(sizes)[0].max() + np.finfo(float).tiny

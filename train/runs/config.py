@@ -2,14 +2,13 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from turbompc_gym.common.archive import from_json, to_json
-from turbompc_gym.common.arguments import as_lists, check_known, defaults, whole_number
+from turbompc_gym.common.archive import JsonObject, from_json, to_json
+from turbompc_gym.common.arguments import Arguments, as_lists, check_known, defaults, whole_number
 from turbompc_gym.common.passwords import without_password
-from turbompc_gym.envs.registry import find_task, make_task
+from turbompc_gym.envs.registry import TaskLike, find_task, make_task
 from turbompc_gym.envs.task import Task
 from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy
 from turbompc_gym.train.trainer import Trainer, find_trainer
@@ -17,32 +16,41 @@ from turbompc_gym.train.trainer import Trainer, find_trainer
 MAX_STEPS = 10**7
 
 
+class Request(NamedTuple):
+    """What the user asked for. The rest comes from the run to resume, or else from the task."""
+
+    task_arguments: Arguments
+    policy_arguments: Arguments
+    trainer: str | None
+    settings: Arguments
+    seed: int | None
+
+
 def build_trainer(
-    task: Any, request: Mapping[str, Any], stored: Mapping[str, Any] | None, folder: Path
-) -> tuple[Trainer, dict[str, Any]]:
+    task: TaskLike, request: Request, stored: JsonObject | None, folder: Path
+) -> tuple[Trainer, JsonObject]:
     """The trainer that a request asks for, and the configuration that describes it in full."""
-    entry = find_task(task if isinstance(task, str) else make_task(task))
+    entry, merged = find_task(task), request
     if stored is not None:
         _check_same(folder, "task", stored["task"], entry.id)
-    merged: dict[str, Any] = {}
-    for name, asked in request.items():
-        earlier = None if stored is None else stored[name]
-        if isinstance(asked, Mapping):
-            merged[name] = {**(earlier or {}), **asked}
-        else:
-            merged[name] = earlier if asked is None else asked
+        _check_same(folder, "trainer", stored["trainer"], request.trainer or stored["trainer"])
+        merged = Request(
+            {**stored["task_arguments"], **request.task_arguments},
+            {**stored["policy_arguments"], **request.policy_arguments},
+            stored["trainer"],
+            {**stored["settings"], **request.settings},
+            stored["seed"] if request.seed is None else request.seed,
+        )
 
-    task = make_task(task, **(merged if isinstance(task, str) else request)["task_arguments"])
-    name = merged["trainer"] or task.trainer
-    if stored is not None:
-        _check_same(folder, "trainer", stored["trainer"], name)
+    task = make_task(task, **(merged if isinstance(task, str) else request).task_arguments)
+    name = merged.trainer or task.trainer
     trainer_class = find_trainer(name)
     known = [field.name for field in dataclasses.fields(trainer_class.Settings)]
-    check_known(f"{name} setting", merged["settings"], known)
-    settings = trainer_class.Settings(**{**task.training.get(name, {}), **merged["settings"]})
+    check_known(f"{name} setting", merged.settings, known)
+    settings = trainer_class.Settings(**{**task.training.get(name, {}), **merged.settings})
     whole_number("steps", settings.steps, 0, MAX_STEPS)
-    seed = whole_number("seed", merged["seed"] or 0, 0, MAX_SEED)
-    arguments = {"cost": trainer_class.cost, "seed": seed, **merged["policy_arguments"]}
+    seed = whole_number("seed", merged.seed or 0, 0, MAX_SEED)
+    arguments = {"cost": trainer_class.cost, "seed": seed, **merged.policy_arguments}
     policy = MpcPolicy(task, **arguments)
 
     config = {
@@ -55,9 +63,7 @@ def build_trainer(
     }
     config = from_json(to_json(config))
     if stored is not None:
-        _check_resumable(
-            folder, {**stored, "settings": _storable(stored["settings"])}, config, task
-        )
+        _check_resumable(folder, stored | {"settings": _storable(stored["settings"])}, config, task)
     trainer = trainer_class(policy, settings, seed, folder)
     if stored is not None and _storable(stored["settings"]) != stored["settings"]:
         warnings.warn(
@@ -68,7 +74,7 @@ def build_trainer(
     return trainer, config
 
 
-def _storable(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _storable(settings: Arguments) -> JsonObject:
     """A run folder gets copied and shared, so it holds no password."""
     return {
         name: without_password(value) if name == "storage" and isinstance(value, str) else value
@@ -76,9 +82,7 @@ def _storable(settings: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _check_resumable(
-    folder: Path, stored: Mapping[str, Any], config: Mapping[str, Any], task: Task
-) -> None:
+def _check_resumable(folder: Path, stored: JsonObject, config: JsonObject, task: Task) -> None:
     """A resumed run may change its number of steps, and nothing else."""
     _check_same(folder, "seed", stored["seed"], config["seed"])
     groups = {"task_arguments": defaults(type(task)), "policy_arguments": defaults(task.mpc)}
@@ -89,7 +93,7 @@ def _check_resumable(
                 _check_same(folder, name, before[name], now.get(name))
 
 
-def _check_same(folder: Path, name: str, before: Any, now: Any) -> None:
+def _check_same(folder: Path, name: str, before: object, now: object) -> None:
     before, now = as_lists(before), as_lists(now)
     if before != now:
         raise ValueError(

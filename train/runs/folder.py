@@ -5,26 +5,20 @@ import io
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from turbompc_gym.common import archive
-from turbompc_gym.common.archive import FilePath
+from turbompc_gym.common.archive import FilePath, JsonObject
+from turbompc_gym.common.trees import PyTree, Tree
+from turbompc_gym.policies.files import HEADER_FIELDS
 from turbompc_gym.train.trainer import Row
 
 FORMAT_VERSION = 1
-CONFIG_FIELDS = {
-    "task": str,
-    "task_arguments": dict,
-    "policy_arguments": dict,
-    "trainer": str,
-    "settings": dict,
-    "seed": int,
-}
+CONFIG_FIELDS = HEADER_FIELDS | {"trainer": str, "settings": dict, "seed": int}
 
 
 def columns(rows: list[Row]) -> dict[str, np.ndarray]:
@@ -59,7 +53,7 @@ class RunFolder:
             return not self.path.exists()
         return all(entry.name.startswith(archive.PARTIAL_PREFIX) for entry in self.path.iterdir())
 
-    def stored_config(self, resume: bool) -> dict[str, Any] | None:
+    def stored_config(self, resume: bool) -> JsonObject | None:
         """The configuration of the run to carry on, or None if a new one may start here."""
         if self.is_free():
             return None
@@ -75,9 +69,7 @@ class RunFolder:
         except (ValueError, KeyError) as error:
             raise ValueError(f"{path} is truncated or damaged ({error})") from None
         archive.check_stamp(path, config, "run", FORMAT_VERSION)
-        for name, kind in CONFIG_FIELDS.items():
-            if not isinstance(config.get(name), kind):
-                raise ValueError(f"{path} is damaged: it has no valid {name!r}")
+        archive.check_fields(path, config, CONFIG_FIELDS)
         return config
 
     @contextmanager
@@ -103,17 +95,16 @@ class RunFolder:
         finally:
             os.close(descriptor)
 
-    def write_config(self, config: Mapping[str, Any]) -> None:
-        text = archive.to_json({**archive.stamp("run", FORMAT_VERSION), **config}, indent=2)
+    def write_config(self, config: JsonObject) -> None:
+        text = archive.to_json(archive.stamp("run", FORMAT_VERSION) | config, indent=2)
         archive.write_atomically(self.path / "config.json", f"{text}\n".encode())
         (self.path / "summary.json").unlink(missing_ok=True)
 
-    def write_summary(self, summary: Mapping[str, Any]) -> None:
-        stamped = {**archive.stamp("summary", FORMAT_VERSION), **summary}
-        text = archive.to_strict_json(stamped, indent=2)
+    def write_summary(self, summary: JsonObject) -> None:
+        text = archive.to_strict_json(archive.stamp("summary", FORMAT_VERSION) | summary, indent=2)
         archive.write_atomically(self.path / "summary.json", f"{text}\n".encode())
 
-    def write_checkpoint(self, state: Any, rows: list[Row]) -> None:
+    def write_checkpoint(self, state: PyTree, rows: list[Row]) -> None:
         header = {**archive.stamp("checkpoint", FORMAT_VERSION), "rows": rows}
         archive.write_archive(self.checkpoint, header, state)
         table = io.StringIO()
@@ -122,7 +113,7 @@ class RunFolder:
         writer.writerows(rows)
         archive.write_atomically(self.path / "metrics.csv", table.getvalue().encode())
 
-    def read_checkpoint(self, start: Any) -> tuple[Any, list[Row]]:
+    def read_checkpoint(self, start: Tree) -> tuple[Tree, list[Row]]:
         """The state and the rows so far; `start` and none if the run has no checkpoint yet."""
         path = self.checkpoint
         if not path.exists():

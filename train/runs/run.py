@@ -2,21 +2,21 @@
 
 import time
 import warnings
-from collections.abc import Mapping
 from contextlib import nullcontext
-from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from turbompc_gym.common.archive import FilePath
+from turbompc_gym.common.archive import FilePath, JsonObject
+from turbompc_gym.common.arguments import Arguments
+from turbompc_gym.common.trees import PyTree
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
-from turbompc_gym.envs.registry import find_task, make_task
-from turbompc_gym.policies.costs import DiagonalCost
+from turbompc_gym.envs.registry import TaskLike, find_task
+from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.files import POLICY_FILE
 from turbompc_gym.policies.weights import physical
 from turbompc_gym.train.evaluation import Evaluation
-from turbompc_gym.train.runs.config import build_trainer
+from turbompc_gym.train.runs.config import Request, build_trainer
 from turbompc_gym.train.runs.folder import RunFolder, columns
 from turbompc_gym.train.runs.plots import draw_comparison, save_picture
 from turbompc_gym.train.runs.tensorboard import Log, check_tensorboard, tensorboard_log
@@ -27,18 +27,18 @@ CHECKPOINT_SHARE = 0.05  # of the run's time, at most
 
 
 def train(
-    task: Any,
+    task: TaskLike,
     *,
     out: FilePath | None = None,
     trainer: str | None = None,
     seed: int | None = None,
     resume: bool = False,
-    task_arguments: Mapping[str, Any] | None = None,
-    policy_arguments: Mapping[str, Any] | None = None,
+    task_arguments: Arguments | None = None,
+    policy_arguments: Arguments | None = None,
     progress: bool = True,
     tensorboard: bool = False,
-    **settings: Any,
-) -> dict[str, Any]:
+    **settings: object,
+) -> JsonObject:
     """Train a task's policy, fill a run folder, and return what its summary.json holds.
 
     Args:
@@ -56,16 +56,10 @@ def train(
     """
     if tensorboard:
         check_tensorboard()
-    name = find_task(task if isinstance(task, str) else make_task(task)).name
+    name = find_task(task).name
     warn_of_wrappers(task)
     folder = RunFolder.choose(out, name, resume)
-    request = {
-        "task_arguments": task_arguments or {},
-        "policy_arguments": policy_arguments or {},
-        "trainer": trainer,
-        "settings": settings,
-        "seed": seed,
-    }
+    request = Request(task_arguments or {}, policy_arguments or {}, trainer, settings, seed)
     learner, config = build_trainer(task, request, folder.stored_config(resume), folder.path)
     with folder.claimed():
         folder.stored_config(resume)  # another process may have come and gone in the meantime
@@ -82,22 +76,19 @@ def train(
         folder.write_config(config)
         first_parameters = learner.parameters(start)
         with tensorboard_log(folder.path, rows) if tensorboard else nullcontext() as log:
-            state, rows = _take_steps(learner, folder, state, rows, progress, log)
+            state, rows = _take_steps(learner, state, rows, progress, log)
         summary = {key: config[key] for key in ("task", "trainer", "seed")}
-        summary |= _report(learner, folder, first_parameters, state, rows, progress)
+        summary |= _report(learner, first_parameters, state, rows, progress)
         folder.write_summary(summary)
     return {**summary, "folder": str(folder.path)}
 
 
 def _take_steps(
-    trainer: Trainer,
-    folder: RunFolder,
-    state: Any,
-    rows: list[Row],
-    progress: bool,
-    log: Log | None,
-) -> tuple[Any, list[Row]]:
-    def checkpoint(state: Any, done: int) -> float:
+    trainer: Trainer, state: PyTree, rows: list[Row], progress: bool, log: Log | None
+) -> tuple[PyTree, list[Row]]:
+    folder = RunFolder(trainer.folder)
+
+    def checkpoint(state: PyTree, done: int) -> float:
         began = time.monotonic()
         folder.write_checkpoint(state, rows[:done])
         trainer.policy.parameters = trainer.parameters(state)
@@ -136,28 +127,23 @@ def _failed_solves(rows: list[Row]) -> int:
 
 
 def _report(
-    trainer: Trainer,
-    folder: RunFolder,
-    first_parameters: Any,
-    state: Any,
-    rows: list[Row],
-    progress: bool,
-) -> dict[str, Any]:
+    trainer: Trainer, first_parameters: Parameters, state: PyTree, rows: list[Row], progress: bool
+) -> JsonObject:
     """Evaluate the first and the last parameters on the same episodes, and draw the pictures."""
-    policy = trainer.policy
+    policy, folder = trainer.policy, trainer.folder
     evaluation = Evaluation(policy)
     episodes = {
         "before": evaluation.run(first_parameters, progress),
         "after": evaluation.run(progress=progress),
     }
     if rows:
-        save_picture(folder.path / "learning_curve.png", lambda f: trainer.draw(f, columns(rows)))
+        save_picture(folder / "learning_curve.png", lambda f: trainer.draw(f, columns(rows)))
     save_picture(
-        folder.path / "trajectory.png",
+        folder / "trajectory.png",
         lambda figure: draw_comparison(figure, policy.task, episodes),
         inches=(12.0, 4.4),
     )
-    report: dict[str, Any] = {"steps": len(rows), "failed_solves": _failed_solves(rows)}
+    report: JsonObject = {"steps": len(rows), "failed_solves": _failed_solves(rows)}
     report |= {label: evaluation.metrics(batch) for label, batch in episodes.items()}
     if isinstance(policy.cost, DiagonalCost):
         values = physical(policy.mpc, policy.parameters)

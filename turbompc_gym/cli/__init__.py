@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from turbompc_gym.cli.commands import build_parser
 from turbompc_gym.cli.mistakes import describe_mistake
@@ -34,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _one_line_warnings() -> Iterator[None]:
     """Python's own form quotes the line that called, which here is ours and tells nothing."""
 
-    def one_line(message: Any, *_: Any, **__: Any) -> str:
+    def one_line(message: object, *_: object, **__: object) -> str:
         return " ".join(["turbompc-gym: warning:", *str(message).split()]) + "\n"
 
     usual, warnings.formatwarning = warnings.formatwarning, one_line

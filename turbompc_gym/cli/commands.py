@@ -92,12 +92,8 @@ def complete_train_parser(parser: Parser, arguments: list[str]) -> None:
 
 def complete_eval_parser(parser: Parser, arguments: list[str]) -> None:
     parser.add_argument("--video", metavar="FILE", help="film the first episode: .gif or .mp4")
-    parser.add_argument(
-        "--episodes",
-        type=int,
-        metavar="N",
-        help="this many from random starts, in place of the task's standard evaluation",
-    )
+    episodes = "this many from random starts, in place of the task's standard evaluation"
+    parser.add_argument("--episodes", type=int, metavar="N", help=episodes)
     parser.add_argument("--steps", type=int, metavar="N", help="in place of the time limit")
     parser.add_argument("--reset", type=json_object, metavar="JSON", help="reset options")
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")

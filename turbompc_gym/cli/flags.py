@@ -4,11 +4,12 @@ import argparse
 import dataclasses
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from functools import partial
 from inspect import Parameter
 from typing import Any, NoReturn
 
-from turbompc_gym.common.arguments import keywords
+from turbompc_gym.common.arguments import Arguments, keywords
 from turbompc_gym.common.passwords import without_password
 from turbompc_gym.envs.task import Task
 from turbompc_gym.policies.costs import COSTS
@@ -25,7 +26,7 @@ class Parser(argparse.ArgumentParser):
         raise ValueError(f"{without_password(message)} (see --help)")
 
 
-def json_or_text(text: str) -> Any:
+def json_or_text(text: str) -> object:
     try:
         return json.loads(text)
     except ValueError:
@@ -34,21 +35,21 @@ def json_or_text(text: str) -> Any:
         return text
 
 
-def json_object(text: str) -> dict[str, Any]:
+def json_object(text: str) -> dict[str, object]:
     if not isinstance(value := json_or_text(text), dict):
         raise argparse.ArgumentTypeError(f'expected JSON like {{"name": 1}}, not {text!r}')
     return value
 
 
-def type_names(annotation: Any, default: Any) -> set[str]:
+def type_names(annotation: object, default: object) -> set[str]:
     """The names in an annotation, which may be text; without one, the default's type."""
     if annotation is Parameter.empty:
-        annotation = type(default) if isinstance(default, bool | int | float | str) else Any
+        annotation = type(default) if isinstance(default, bool | int | float | str) else object
     text = annotation.__name__ if type(annotation) is type else str(annotation)
     return {name.split(".")[-1] for name in re.findall(r"[\w.]+", text)}
 
 
-def value_parser(names: set[str]) -> Callable[[str], Any]:
+def value_parser(names: set[str]) -> Callable[[str], object]:
     kinds = names - {"None", "Optional"}
     if kinds and kinds <= {"str", "Path", "PathLike"}:
         return str
@@ -56,7 +57,7 @@ def value_parser(names: set[str]) -> Callable[[str], Any]:
     if number is None:
         return json_or_text
 
-    def parse(text: str) -> Any:
+    def parse(text: str) -> float | None:
         return None if kinds != names and text.lower() == "none" else number(text)
 
     parse.__name__ = number.__name__  # argparse names the type in its message
@@ -64,7 +65,12 @@ def value_parser(names: set[str]) -> Callable[[str], Any]:
 
 
 def add_flag(
-    group: Any, prefix: str, name: str, annotation: Any, default: Any, help: str = ""
+    group: argparse._ArgumentGroup,
+    prefix: str,
+    name: str,
+    annotation: object,
+    default: object,
+    help: str = "",
 ) -> None:
     """A flag that lands in `options` as PREFIX.NAME, and only if it is given."""
     names = type_names(annotation, default)
@@ -85,7 +91,7 @@ def add_flag(
         group.add_argument(f"--{prefix}-{flag}", **settings)
 
 
-def shown_value(value: Any) -> str:
+def shown_value(value: object) -> str:
     return json.dumps(value, default=str).replace("null", "none").strip('"')
 
 
@@ -96,24 +102,12 @@ def given(options: argparse.Namespace, prefix: str) -> dict[str, Any]:
 
 def add_task_flags(parser: Parser, task_class: type[Task]) -> None:
     group = parser.add_argument_group("arguments of the policy")
-    absent = argparse.SUPPRESS
-    group.add_argument(
-        "--weights",
-        dest="policy.weights",
-        metavar="WEIGHTS",
-        default=absent,
-        type=json_or_text,
-        help="a preset's name, or values as JSON",
-    )
-    group.add_argument("--cost", dest="policy.cost", default=absent, choices=list(COSTS))
-    group.add_argument(
-        "--options",
-        dest="policy.options",
-        metavar="JSON",
-        default=absent,
-        type=json_object,
-        help='solver options, such as {"tolerance": 1e-4}',
-    )
+    add = partial(group.add_argument, default=argparse.SUPPRESS)
+    help = "a preset's name, or values as JSON"
+    add("--weights", dest="policy.weights", metavar="WEIGHTS", type=json_or_text, help=help)
+    add("--cost", dest="policy.cost", choices=list(COSTS))
+    help = 'solver options, such as {"tolerance": 1e-4}'
+    add("--options", dest="policy.options", metavar="JSON", type=json_object, help=help)
     for name, parameter in list(keywords(task_class.mpc).items())[1:]:
         add_flag(group, "policy", name, parameter.annotation, parameter.default)
     group = parser.add_argument_group("arguments of the task")
@@ -121,7 +115,7 @@ def add_task_flags(parser: Parser, task_class: type[Task]) -> None:
         add_flag(group, "task", name, parameter.annotation, parameter.default)
 
 
-def add_trainer_flags(parser: Parser, trainer: str, defaults: Mapping[str, Any]) -> None:
+def add_trainer_flags(parser: Parser, trainer: str, defaults: Arguments) -> None:
     group = parser.add_argument_group(f"settings of the trainer {trainer}")
     for field in dataclasses.fields(find_trainer(trainer).Settings):
         default = defaults.get(field.name, field.default)

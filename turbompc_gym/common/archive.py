@@ -15,10 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from turbompc_gym.common.trees import PyTree, Tree
+
 FilePath = str | os.PathLike[str]
+JsonObject = dict[str, Any]
+"""What a file holds, or will: its keys are the stored format."""
 
 MAX_BYTES = 2**30
 PARTIAL_PREFIX = ".partial-"
+UNREADABLE = (zipfile.BadZipFile, zlib.error, ValueError, EOFError, RuntimeError, MemoryError)
+_DAMAGED = (*UNREADABLE, KeyError, OSError)
 
 
 @contextmanager
@@ -43,10 +49,10 @@ def write_atomically(path: FilePath, content: bytes) -> None:
         partial.write_bytes(content)
 
 
-def to_json(value: Any, indent: int | None = None) -> str:
+def to_json(value: object, indent: int | None = None) -> str:
     """JSON in which arrays come back from `from_json` as arrays."""
 
-    def plain(item: Any) -> Any:
+    def plain(item: object) -> object:
         if isinstance(item, np.generic):
             return item.item()
         if isinstance(item, np.ndarray | jax.Array):
@@ -60,23 +66,23 @@ def to_json(value: Any, indent: int | None = None) -> str:
     return json.dumps(value, default=plain, indent=indent)
 
 
-def to_strict_json(value: Any, indent: int | None = None) -> str:
+def to_strict_json(value: object, indent: int | None = None) -> str:
     """JSON for other programs to read. It has no NaN or infinity: they become null."""
     return json.dumps(json.loads(to_json(value), parse_constant=lambda _: None), indent=indent)
 
 
 def from_json(text: str | bytes) -> Any:
-    def revive(item: dict[str, Any]) -> Any:
+    def revive(item: JsonObject) -> object:
         return np.array(item["__array__"]).reshape(item["shape"]) if "__array__" in item else item
 
     return json.loads(text, object_hook=revive)
 
 
-def stamp(kind: str, version: int) -> dict[str, Any]:
+def stamp(kind: str, version: int) -> JsonObject:
     return {"format": f"turbompc-gym {kind}", "format_version": version}
 
 
-def check_stamp(path: FilePath, header: Any, kind: str, version: int) -> None:
+def check_stamp(path: FilePath, header: object, kind: str, version: int) -> None:
     """Refuse another program's file, and one from a later release."""
     if not isinstance(header, dict) or header.get("format") != stamp(kind, version)["format"]:
         raise ValueError(f"{path} is not a turbompc-gym {kind} file")
@@ -90,14 +96,20 @@ def check_stamp(path: FilePath, header: Any, kind: str, version: int) -> None:
         )
 
 
-def named_leaves(tree: Any) -> dict[str, Any]:
+def check_fields(path: FilePath, header: JsonObject, fields: Mapping[str, type]) -> None:
+    for name, kind in fields.items():
+        if not isinstance(header.get(name), kind):
+            raise ValueError(f"{path} is damaged: it has no valid {name!r}")
+
+
+def named_leaves(tree: PyTree) -> dict[str, PyTree]:
     return {
         "arrays/" + jax.tree_util.keystr(path, simple=True, separator="/"): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
     }
 
 
-def write_archive(path: FilePath, header: Mapping[str, Any], tree: Any) -> None:
+def write_archive(path: FilePath, header: JsonObject, tree: PyTree) -> None:
     buffer = io.BytesIO()
     text = np.frombuffer(to_json(header).encode(), np.uint8)
     np.savez(buffer, allow_pickle=False, header=text, **named_leaves(tree))
@@ -106,7 +118,7 @@ def write_archive(path: FilePath, header: Mapping[str, Any], tree: Any) -> None:
 
 def read_archive(
     path: FilePath, kind: str, version: int
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+) -> tuple[JsonObject, dict[str, np.ndarray]]:
     """The header and the arrays of a file of this kind."""
     with open(path, "rb") as file:
         start = file.read(2)
@@ -134,20 +146,11 @@ def read_archive(
 def _damage_reported(path: FilePath) -> Iterator[None]:
     try:
         yield
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        ValueError,
-        KeyError,
-        OSError,
-        EOFError,
-        RuntimeError,
-        MemoryError,
-    ) as error:
+    except _DAMAGED as error:
         raise ValueError(f"{path} is truncated or damaged ({error})") from None
 
 
-def restore(path: FilePath, arrays: Mapping[str, np.ndarray], like: Any) -> Any:
+def restore(path: FilePath, arrays: Mapping[str, np.ndarray], like: Tree) -> Tree:
     """The arrays of a file, as a pytree with the structure, shapes and types of `like`."""
     expected = named_leaves(like)
     if odd := sorted(arrays.keys() ^ expected.keys()):

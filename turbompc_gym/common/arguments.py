@@ -14,6 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+Arguments = Mapping[str, Any]
+"""Keyword arguments, which the function that takes them checks."""
 Error = type[Exception]
 Shape = tuple[int, ...]
 
@@ -50,6 +52,7 @@ def check_between(
     value: object,
     above: float,
     below: float = np.inf,
+    *,
     or_equal: bool = False,
     wrong_type: Error = TypeError,
 ) -> float:
@@ -95,7 +98,7 @@ def check_shape(name: str, value: ArrayLike, *shapes: Shape) -> None:
         raise ValueError(f"{name} has shape {shape}; expected {' or '.join(map(str, shapes))}")
 
 
-def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+def keywords(function: Callable[..., object]) -> dict[str, inspect.Parameter]:
     """The arguments that a function, or a class's constructor, takes by name."""
     if isinstance(function, type):
         parameters = list(inspect.signature(function.__init__).parameters.values())[1:]  # type: ignore[misc]
@@ -104,11 +107,11 @@ def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     return {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
 
 
-def defaults(function: Callable[..., Any]) -> dict[str, Any]:
+def defaults(function: Callable[..., object]) -> dict[str, Any]:
     return {name: parameter.default for name, parameter in keywords(function).items()}
 
 
-def as_lists(value: Any) -> Any:
+def as_lists(value: object) -> object:
     """An argument with its arrays and tuples as lists, so that `==` compares it as a whole."""
     if isinstance(value, Mapping):
         return {key: as_lists(item) for key, item in value.items()}
@@ -117,7 +120,7 @@ def as_lists(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def build(factory: Callable[..., T], arguments: Mapping[str, Any]) -> T:
+def build(factory: Callable[..., T], arguments: Arguments) -> T:
     """Call `factory`, refusing arguments that it does not name."""
     known = keywords(factory)
     check_known(f"{factory.__name__} argument", arguments, known)

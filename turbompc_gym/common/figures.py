@@ -26,11 +26,3 @@ def rasterise(draw: Callable[["Figure"], None]) -> np.ndarray:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
-
-
-def draw_observations(figure: "Figure", observations: np.ndarray, dt: float) -> None:
-    """Each entry of the observation against time."""
-    axes = figure.subplots()
-    axes.plot(dt * np.arange(len(observations)), observations, marker="o", markevery=[-1])
-    axes.set(xlabel="time, s", ylabel="observation")
-    axes.grid(alpha=0.3)

@@ -13,7 +13,7 @@ PyTree: TypeAlias = Any
 Tree = TypeVar("Tree")
 
 
-def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` on two pytrees, by one flag or by a flag for each row of their leaves."""
     shape = np.shape(condition)
 
@@ -34,6 +34,11 @@ def take(tree: Tree, index: object) -> Tree:
 def stack(trees: Sequence[Tree]) -> Tree:
     """One pytree of NumPy arrays, with a row for each of `trees`."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def zeros_for(shapes: Tree, lanes: tuple[int, ...]) -> Tree:
+    """NumPy zeros for a result of `jax.eval_shape`, with the axes `lanes` in front."""
+    return jax.tree.map(lambda leaf: np.zeros(lanes + leaf.shape, leaf.dtype), shapes)
 
 
 def strongly_typed(tree: Tree) -> Tree:

@@ -1,16 +1,15 @@
 """Any task as a `brax.envs.Env`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from turbompc_gym.common.arguments import check_shape
+from turbompc_gym.common.trees import Tree
 from turbompc_gym.envs.faces.lanes import observe_lane, reset_lane, step_lane
 from turbompc_gym.envs.faces.stepping import draw_key
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
-from turbompc_gym.envs.registry import make_task
+from turbompc_gym.envs.registry import TaskLike, make_task
 from turbompc_gym.integrations import needs_extra
 
 with needs_extra("brax"):
@@ -27,7 +26,7 @@ class BraxEnv(Env):
     are in `info`. Brax's wrappers add the time limit: give them `episode_length`.
     """
 
-    def __init__(self, task: Any, /, **arguments: Any) -> None:
+    def __init__(self, task: TaskLike, /, **arguments: object) -> None:
         warn_of_wrappers(task)
         self.task = make_task(task, **arguments)
         self.episode_length = self.task.episode_steps
@@ -83,7 +82,7 @@ def _split(info: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], dict[str, 
 def _restore_device_put_replicated() -> None:
     """Brax 0.14's trainers call `jax.device_put_replicated`, which JAX 0.10 removed."""
 
-    def device_put_replicated(tree: Any, devices: Any) -> Any:
+    def device_put_replicated(tree: Tree, devices: list[object]) -> Tree:
         mesh = jax.sharding.Mesh(np.array(devices), ("replicas",))
         stacked = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(devices)), tree)
         return jax.device_put(stacked, jax.NamedSharding(mesh, jax.P("replicas")))

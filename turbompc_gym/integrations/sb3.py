@@ -1,12 +1,13 @@
 """A vector environment as Stable-Baselines3's `VecEnv`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.wrappers.vector import DictInfoToList
 
+from turbompc_gym.envs.faces.stepping import Info
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.task import Task
 from turbompc_gym.integrations import needs_extra
@@ -15,6 +16,8 @@ with needs_extra("sb3"):
     from stable_baselines3.common.vec_env import VecEnv
 
 __all__ = ["Sb3VecEnv"]
+
+Indices = int | Iterable[int] | None
 
 
 class Sb3VecEnv(VecEnv):
@@ -54,7 +57,7 @@ class Sb3VecEnv(VecEnv):
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
-    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Info]]:
         observations, rewards, terminated, truncated, infos = self.env.step(self._actions)
         ended = terminated | truncated
         for info, out_of_time in zip(infos, (truncated & ~terminated).tolist(), strict=True):
@@ -73,22 +76,26 @@ class Sb3VecEnv(VecEnv):
         frames: Any = self.env.render()
         return frames or [None] * self.num_envs
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+    def get_attr(self, attr_name: str, indices: Indices = None) -> list[Any]:
         value = getattr(self._holder(attr_name), attr_name)
         return [value for _ in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: Indices = None) -> None:
         self._check_whole_batch("set_attr", indices)
         setattr(self._holder(attr_name), attr_name, value)
 
     def env_method(
-        self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any
+        self,
+        method_name: str,
+        *method_args: object,
+        indices: Indices = None,
+        **method_kwargs: object,
     ) -> list[Any]:
         self._check_whole_batch("env_method", indices)
         method = getattr(self._holder(method_name), method_name)
         return [method(*method_args, **method_kwargs)] * self.num_envs
 
-    def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: Indices = None) -> list[bool]:
         wrapped = any(isinstance(layer, wrapper_class) for layer in self._layers())
         return [wrapped for _ in self._get_indices(indices)]
 
@@ -101,12 +108,12 @@ class Sb3VecEnv(VecEnv):
     def _holder(self, name: str) -> VectorEnv:
         return next((env for env in self._layers() if hasattr(env, name)), self.env.unwrapped)
 
-    def _check_whole_batch(self, what: str, indices: Any) -> None:
+    def _check_whole_batch(self, what: str, indices: Indices) -> None:
         if set(self._get_indices(indices)) != set(range(self.num_envs)):
             raise ValueError(f"the lanes are one object, so {what} cannot reach only some of them")
 
 
-def _stacked(options: list[dict[str, Any]]) -> dict[str, Any]:
+def _stacked(options: list[Info]) -> Info:
     if any(lane.keys() != options[0].keys() for lane in options):
         raise ValueError("every lane's reset options must have the same names")
     return {name: [lane[name] for lane in options] for name in options[0]}

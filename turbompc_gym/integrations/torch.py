@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from turbompc_gym.common.trees import PyTree
 from turbompc_gym.integrations import needs_extra
 
 with needs_extra("torch"):
@@ -25,17 +26,17 @@ class TorchFunction:
     forward pass's solution. There is no second derivative.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         if not callable(function):
             raise TypeError(f"expected a JAX function, not {function!r}")
         self.function = function
         self._forward = jax.jit(partial(_forward, function), static_argnums=0)
         self._backward = jax.jit(lambda pullback, cotangents: pullback(cotangents)[0])
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.function,)
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten((arguments, keywords))
         tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
         floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
@@ -55,12 +56,12 @@ class TorchFunction:
 
 
 def _forward(
-    function: Callable[..., Any], layout: tuple[Any, tuple[int, ...]], arrays: list[Any]
-) -> tuple[Any, Any]:
+    function: Callable[..., PyTree], layout: tuple[Any, tuple[int, ...]], arrays: list[object]
+) -> tuple[PyTree, Callable[..., PyTree] | None]:
     """The results, and the pullback from those that are floats to the arrays that move."""
     structure, moving = layout
 
-    def of_moving(values: list[jax.Array]) -> tuple[list[jax.Array], Any]:
+    def of_moving(values: list[jax.Array]) -> tuple[list[jax.Array], PyTree]:
         moved = dict(zip(moving, values, strict=True))
         arguments, keywords = structure.unflatten([moved.get(i, x) for i, x in enumerate(arrays)])
         results = jax.tree.map(jnp.asarray, function(*arguments, **keywords))
@@ -79,7 +80,7 @@ class _Attach(torch.autograd.Function):
     def forward(
         ctx: Any,
         results: Sequence[jax.Array],
-        backward: Callable[..., Any],
+        backward: Callable[..., PyTree],
         dtype: torch.dtype,
         device: torch.device,
         *inputs: torch.Tensor,

@@ -1,6 +1,6 @@
 """What the wrappers share: a controller for one lane, run in a single or a vector environment."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, SupportsFloat
 
 import gymnasium as gym
 import jax
@@ -11,12 +11,20 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from turbompc_gym.common.arguments import float_array
-from turbompc_gym.common.trees import to_host
-from turbompc_gym.envs.faces.stepping import CompiledFace
+from turbompc_gym.common.trees import PyTree, to_host, zeros_for
+from turbompc_gym.envs.faces.stepping import Array, CompiledFace, Info
 from turbompc_gym.envs.faces.wrapping import TRANSFORMS, warn_of_wrappers
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy, PolicyState, make_policy
+
+
+class ControlInputs(NamedTuple):
+    parameters: Parameters
+    observation: jax.Array
+    state: PolicyState
+    episode_start: jax.Array
+    action: jax.Array  # the agent's
 
 
 class Controller(Protocol):
@@ -27,18 +35,11 @@ class Controller(Protocol):
 
     def initial_state(self, observation: jax.Array) -> PolicyState: ...
 
-    def apply(
-        self,
-        parameters: Parameters,
-        observation: jax.Array,
-        state: PolicyState,
-        episode_start: jax.Array,
-        action: jax.Array,
-    ) -> tuple[jax.Array, PolicyState, dict[str, jax.Array]]:
+    def apply(self, now: ControlInputs) -> tuple[jax.Array, PolicyState, dict[str, jax.Array]]:
         """The plant's action, the next state, and entries for `info`."""
 
 
-def checked_policy(env: Any, policy: MpcPolicy | None) -> MpcPolicy:
+def checked_policy(env: object, policy: MpcPolicy | None) -> MpcPolicy:
     """The given policy or the default one, if `env` shows it the plant as it expects."""
     if not isinstance(env, gym.Env | VectorEnv):
         raise TypeError(f"expected a Gymnasium environment, single or vector, not {env!r}")
@@ -68,9 +69,9 @@ class Face(CompiledFace):
 
     def _attach(self, controller: Controller, *lanes: int) -> None:
         self._controller, self._lanes = controller, lanes
-        self._observation: Any = None
+        self._observation: Array = None
         self._state: PolicyState | None = None
-        self._starts: Any = np.ones(lanes, bool)
+        self._starts: Array = np.ones(lanes, bool)
         self._compile()
 
     @property
@@ -79,15 +80,15 @@ class Face(CompiledFace):
         return self._controller.policy
 
     def _compile(self) -> None:
-        control = self._control
-        self._compiled = jax.jit(jax.vmap(control, (None, 0, 0, 0, 0)) if self._lanes else control)
+        batched = jax.vmap(self._control, (None, 0, 0, 0, 0))
+        self._compiled = jax.jit(batched if self._lanes else self._control)
 
-    def _control(self, *arguments: Any) -> tuple[PolicyState, dict[str, jax.Array]]:
-        action, state, info = self._controller.apply(*arguments)
+    def _control(self, *arguments: PyTree) -> tuple[PolicyState, dict[str, jax.Array]]:
+        action, state, info = self._controller.apply(ControlInputs(*arguments))
         solve = {"mpc_status": state.status, "mpc_failed": state.failed}
         return state, {"applied_action": action, **solve, **info}
 
-    def _act(self, action: Any) -> dict[str, Any]:
+    def _act(self, action: object) -> Info:
         """Entries for `info`, the plant's action among them, of the observations' array type."""
         if self._observation is None:
             raise gym.error.ResetNeeded("call reset before step")
@@ -99,13 +100,13 @@ class Face(CompiledFace):
         if self._state is None:
             blank = np.zeros(self._observation.shape[-1:])
             shapes = jax.eval_shape(self._controller.initial_state, blank)
-            self._state = jax.tree.map(lambda x: np.zeros(self._lanes + x.shape, x.dtype), shapes)
+            self._state = zeros_for(shapes, self._lanes)
         self._state, info = self._compiled(
             self.policy.parameters, self._observation, self._state, self._starts, action
         )
         return info if on_device else to_host(info)
 
-    def _see(self, observation: Any, starts: Any) -> None:
+    def _see(self, observation: Array, starts: Array) -> None:
         # A copy, because wrappers further out may edit observations in place.
         on_device = isinstance(observation, jax.Array)
         self._observation = observation if on_device else np.array(observation)
@@ -118,12 +119,12 @@ class SingleFace(Face, gym.Wrapper):
         self.action_space = controller.action_space
         self._attach(controller)
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._see(observation, np.array(True))
         return observation, info
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+    def step(self, action: object) -> tuple[Array, SupportsFloat, bool, bool, Info]:
         own = {name: value[()] for name, value in self._act(action).items()}
         observation, reward, terminated, truncated, info = self.env.step(own["applied_action"])
         self._see(observation, np.array(False))
@@ -136,17 +137,17 @@ class VectorFace(Face, VectorWrapper):
         self.single_action_space = controller.action_space
         self.action_space = batch_space(controller.action_space, env.num_envs)
         self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
-        self._resetting: Any = np.zeros(env.num_envs, bool)  # the next step ignores these actions
+        self._resetting: Array = np.zeros(env.num_envs, bool)  # the next step ignores these actions
         self._attach(controller, env.num_envs)
 
-    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Array, Info]:
         mask = (options or {}).get("reset_mask", True)
         observations, info = self.env.reset(seed=seed, options=options and dict(options))
         self._resetting = self._resetting & ~np.asarray(mask)
         self._see(observations, self._starts | np.asarray(mask))
         return observations, info
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: object) -> tuple[Array, Array, Array, Array, Info]:
         own = self._act(actions)
         observations, rewards, terminated, truncated, info = self.env.step(own["applied_action"])
         resetting, ended = self._resetting, terminated | truncated
@@ -163,7 +164,7 @@ class VectorFace(Face, VectorWrapper):
         return observations, rewards, terminated, truncated, _merged(own, info)
 
 
-def _merged(own: dict[str, Any], inner: dict[str, Any]) -> dict[str, Any]:
+def _merged(own: Info, inner: Info) -> Info:
     """Of two stacked wrappers, the inner one knows what the plant got. Either's failure counts."""
     info = own | inner
     if "mpc_failed" in inner:

@@ -11,9 +11,9 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv
 
 from turbompc_gym.common.arguments import positive_number
-from turbompc_gym.policies.costs import Parameters
+from turbompc_gym.envs.registry import Environment
 from turbompc_gym.policies.policy import MpcPolicy, PolicyState
-from turbompc_gym.wrappers.faces import SingleFace, VectorFace, checked_policy
+from turbompc_gym.wrappers.faces import ControlInputs, SingleFace, VectorFace, checked_policy
 
 
 class MpcActionWrapper(RecordConstructorArgs):
@@ -30,21 +30,23 @@ class MpcActionWrapper(RecordConstructorArgs):
 
     _wrap: Any
 
-    def __new__(cls, env: Any = None, *_: Any, **__: Any) -> Any:
+    def __new__(cls, env: object = None, *_: object, **__: object) -> Any:
         face = VectorMpcActionWrapper if isinstance(env, VectorEnv) else SingleMpcActionWrapper
         return super().__new__(face if cls is MpcActionWrapper else cls)
 
-    def __init__(self, env: Any, policy: MpcPolicy | None = None, *, factor: float = 10.0) -> None:
+    def __init__(
+        self, env: Environment, policy: MpcPolicy | None = None, *, factor: float = 10.0
+    ) -> None:
         RecordConstructorArgs.__init__(self, policy=policy, factor=factor, _disable_deepcopy=True)
         self._wrap(env, _ShiftedPolicy(checked_policy(env, policy), factor))
 
 
 class SingleMpcActionWrapper(MpcActionWrapper, SingleFace):
-    pass
+    """What the constructor gives for a `gymnasium.Env`."""
 
 
 class VectorMpcActionWrapper(MpcActionWrapper, VectorFace):
-    pass
+    """What the constructor gives for a vector environment."""
 
 
 class _ShiftedPolicy:
@@ -60,13 +62,7 @@ class _ShiftedPolicy:
     def initial_state(self, observation: jax.Array) -> PolicyState:
         return self.policy.initial_state(observation)
 
-    def apply(
-        self,
-        parameters: Parameters,
-        observation: jax.Array,
-        state: PolicyState,
-        episode_start: jax.Array,
-        action: jax.Array,
-    ) -> tuple[jax.Array, PolicyState, dict[str, jax.Array]]:
+    def apply(self, now: ControlInputs) -> tuple[jax.Array, PolicyState, dict[str, jax.Array]]:
+        parameters, observation, state, episode_start, action = now
         shift = self._reach * jnp.clip(action, -1.0, 1.0)
         return *self.policy.apply(parameters, observation, state, episode_start, shift), {}

@@ -26,6 +26,7 @@ from turbompc_gym.solver import (
     control_bounds,
     solve,
 )
+from turbompc_gym.wrappers.faces import ControlInputs
 
 LATER_WEIGHT = 1e-2  # of the later controls, against 1 for the first
 MAX_ROUNDS = 20
@@ -64,20 +65,13 @@ class NearestSafeAction:
         no = jnp.zeros((), bool)
         return PolicyState(plan, observation, no, plan.status, no)
 
-    def apply(
-        self,
-        parameters: Parameters,
-        observation: jax.Array,
-        state: PolicyState,
-        episode_start: jax.Array,
-        action: jax.Array,
-    ) -> tuple[jax.Array, PolicyState, dict[str, jax.Array]]:
+    def apply(self, now: ControlInputs) -> tuple[jax.Array, PolicyState, dict[str, jax.Array]]:
         space = self.action_space
-        observation = jnp.asarray(observation, jnp.float64)
-        wanted = jnp.clip(action, space.low, space.high)  # as the actuators would
-        inputs = self._inputs(parameters, observation)
-        warm = state.has_plan & ~episode_start
-        shifted = self.policy.mpc.shift(state.plan, state.observation, observation)
+        observation = jnp.asarray(now.observation, jnp.float64)
+        wanted = jnp.clip(now.action, space.low, space.high)  # as the actuators would
+        inputs = self._inputs(now.parameters, observation)
+        warm = now.state.has_plan & ~now.episode_start
+        shifted = self.policy.mpc.shift(now.state.plan, now.state.observation, observation)
         plan, status, _ = self._search(
             inputs, wanted, select(warm, shifted, self._cold_plan(inputs))
         )

@@ -5,6 +5,7 @@ from typing import Any
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv
 
+from turbompc_gym.envs.registry import Environment
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.wrappers.faces import SingleFace, VectorFace, checked_policy
 from turbompc_gym.wrappers.nearest_safe import NearestSafeAction
@@ -24,18 +25,18 @@ class SafetyFilter(RecordConstructorArgs):
 
     _wrap: Any
 
-    def __new__(cls, env: Any = None, *_: Any, **__: Any) -> Any:
+    def __new__(cls, env: object = None, *_: object, **__: object) -> Any:
         face = VectorSafetyFilter if isinstance(env, VectorEnv) else SingleSafetyFilter
         return super().__new__(face if cls is SafetyFilter else cls)
 
-    def __init__(self, env: Any, policy: MpcPolicy | None = None) -> None:
+    def __init__(self, env: Environment, policy: MpcPolicy | None = None) -> None:
         RecordConstructorArgs.__init__(self, policy=policy, _disable_deepcopy=True)
         self._wrap(env, NearestSafeAction(checked_policy(env, policy)))
 
 
 class SingleSafetyFilter(SafetyFilter, SingleFace):
-    pass
+    """What the constructor gives for a `gymnasium.Env`."""
 
 
 class VectorSafetyFilter(SafetyFilter, VectorFace):
-    pass
+    """What the constructor gives for a vector environment."""

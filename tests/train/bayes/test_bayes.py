@@ -45,7 +45,7 @@ def tasks(registry):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr(run, "_report", lambda trainer, *a: trainer.summarise(a[2]))
+    monkeypatch.setattr(run, "_report", lambda trainer, *a: trainer.summarise(a[1]))
 
 
 def metrics(folder):

@@ -12,7 +12,7 @@ import turbompc_gym as tg
 from turbompc_gym.envs.registry import TASKS
 from turbompc_gym.train import Demonstrations, record_demonstrations, train
 from turbompc_gym.train.imitation.starts import starting_parameters
-from turbompc_gym.train.imitation.trainer import Imitation, Learner, Settings, _best, _damped_adam
+from turbompc_gym.train.imitation.trainer import Imitation, Learner, _best, _damped_adam
 
 EXPERT_WEIGHT = 3.0
 STATES = np.linspace(-1, 1, 8)[:, None]
@@ -65,7 +65,7 @@ def demos_file(folder, states, actions):
 
 def trainer_for(policy_arguments=None, **settings):
     policy = tg.make_policy("slider", **policy_arguments or {})
-    return Imitation(policy, Settings(**settings), 0, Path("unused"))
+    return Imitation(policy, Imitation.Settings(**settings), 0, Path("unused"))
 
 
 def run(trainer):
@@ -144,13 +144,15 @@ def test_an_mpc_is_recorded_with_its_plans():
 )
 def test_starts_fill_their_range(start, undo, low, high):
     policy, key = tg.make_policy("slider"), jax.random.key(0)
-    drawn = undo(starting_parameters(policy, Settings(start=start, restarts=40), key)["q"])
+    drawn = undo(
+        starting_parameters(policy, Imitation.Settings(start=start, restarts=40), key)["q"]
+    )
     assert low <= drawn.min() < low + 1 and high - 2 < drawn.max() <= high
-    assert undo(starting_parameters(policy, Settings(start=start), key)["q"]) == drawn[0]
+    assert undo(starting_parameters(policy, Imitation.Settings(start=start), key)["q"]) == drawn[0]
 
 
 def test_a_neural_cost_starts_from_the_same_random_weights():
-    settings, key = Settings(start="weights", restarts=2), jax.random.key(0)
+    settings, key = Imitation.Settings(start="weights", restarts=2), jax.random.key(0)
     drawn = starting_parameters(tg.make_policy("slider"), settings, key)["q"]
     neural = tg.make_policy("slider", cost="neural")
     starts = starting_parameters(neural, settings, key)
@@ -184,4 +186,4 @@ def test_what_cannot_be_trained_is_refused(tmp_path):
     with pytest.raises(ValueError, match="unknown solver option"):
         trainer_for(training_options={"tol": 1e-3})
     with pytest.raises(ValueError, match="choose from plans, actions"):
-        Settings(loss="states")
+        Imitation.Settings(loss="states")
