@@ -1,5 +1,8 @@
 """The tasks, and the faces through which RL libraries see them."""
 
+if __name__ != "turbompc_gym.envs":
+    raise ImportError("import turbompc_gym.envs: by another name it would copy every class")
+
 import sys
 
 from turbompc_gym.common import arguments

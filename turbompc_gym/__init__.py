@@ -3,6 +3,14 @@
 Importing the package turns on JAX's float64 and registers the environments with Gymnasium.
 """
 
+import os
+
+if any(os.path.isfile(os.path.join(__path__[0], link)) for link in ("envs", "policies", "train")):
+    raise ImportError(
+        f"Git wrote the symlinks in {__path__[0]} as text files. Clone again with `git clone -c "
+        "core.symlinks=true` (on Windows, turn on Developer Mode first), and install that clone."
+    )
+
 from turbompc_gym.envs.host import on_host
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weight
 from turbompc_gym.envs.registry import make_task, register_task
