@@ -31,6 +31,36 @@ GRAZE = 1e-5  # m: a plan that touches a rim, to the solver's tolerance, is no c
 
 
 class Drone(Task):
+    """Fly a heavy drone to a goal past upright cylinders, in gusts.
+
+    Action:
+        The force along each axis, N.
+
+    Observation:
+        The position (m), then the velocity (m/s).
+
+    Reward:
+        Minus the squared error from rest at the goal, the squared force, and a penalty inside an
+        obstacle. `info` has the `clearance` from the nearest one, and `collision`.
+
+    Start:
+        At rest near a fixed point before the obstacles, or the reset option `state`.
+
+    End:
+        Only at the time limit: a collision does not end the episode.
+
+    Args:
+        obstacles: A row for each cylinder: its centre's x and y, and its radius, m.
+        goal: The position to reach, m.
+        mass: In kg.
+        gust: The standard deviation of the random force on each axis, drawn at every step, N.
+
+    Example:
+        >>> env = gym.make("turbompc_gym/Drone-v0", obstacles=[[-1.0, 0.0, 0.3]], gust=0.0)
+        >>> env.unwrapped.task.radii.tolist()
+        [0.3]
+    """
+
     episode_steps = 50
     dt = DT
     reset_options = MappingProxyType({"state": (6,)})

@@ -10,12 +10,25 @@ from turbompc_gym.common.trees import PyTree
 
 
 def on_host(function: Callable[..., PyTree], result_like: PyTree, *arguments: PyTree) -> PyTree:
-    """Call a batched NumPy function from the JAX code of one lane.
+    """Calls a batched NumPy function from the JAX code of one lane, such as a task's `step`.
 
-    However the caller is batched, `function` is called once, with exactly one leading axis on
-    every array of `arguments`, and returns `result_like`'s pytree with that axis too. It must be
-    pure. This works under `jit`, `vmap` and `scan`, but has no derivative: a task that uses it
-    sets `differentiable = False`.
+    This works under `jit`, `vmap` and `scan`, but has no derivative: a task that uses it sets
+    `differentiable = False`.
+
+    Args:
+        function: Must be pure. However the caller is batched, it is called once, with exactly one
+            leading axis on every array, and returns `result_like`'s pytree with that axis too.
+        result_like: A pytree with the shapes and types of one lane's result.
+        *arguments: One lane's pytrees of arrays, for `function`.
+
+    Returns:
+        One lane's result.
+
+    Example:
+        >>> def sorted_lane(x):
+        ...     return tg.on_host(lambda rows: np.sort(rows, axis=1), x, x)
+        >>> jax.vmap(sorted_lane)(jnp.array([[2.0, 1.0], [3.0, 4.0]])).tolist()
+        [[1.0, 2.0], [3.0, 4.0]]
     """
     arguments = jax.tree.map(jnp.asarray, arguments)
     shapes = [leaf.shape for leaf in jax.tree.leaves(arguments)]

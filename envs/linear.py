@@ -32,6 +32,34 @@ def stage_cost(x: jax.Array, u: jax.Array, weights: Weights, t: jax.Array) -> ja
 
 
 class Linear(Task):
+    """Regulate a random stable system x+ = A x + B u + b, whose A, B and b are attributes.
+
+    Action:
+        The control u.
+
+    Observation:
+        The state x.
+
+    Reward:
+        -(|x+|^2 + |u|^2).
+
+    Start:
+        Normally distributed about zero, or the reset option `state`.
+
+    End:
+        Only at the time limit.
+
+    Args:
+        state_dim, control_dim: The sizes of x and u.
+        u_max: The bound on the size of each control.
+        system_seed: Seeds the system, and the starts of the standard evaluation.
+
+    Example:
+        >>> env = gym.make("turbompc_gym/Linear-v0", state_dim=3, control_dim=2)
+        >>> env.unwrapped.task.B.shape
+        (3, 2)
+    """
+
     episode_steps = 50
     training = MappingProxyType(
         {"apg": {"steps": 200, "learning_rate": 0.15, "decay": 0.1, "random_weights": True}}

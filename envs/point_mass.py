@@ -77,6 +77,31 @@ class TrackingMpc(Mpc):
 
 
 class PointMass(Task):
+    """A point mass in space follows a cycle of waypoints. It takes no arguments.
+
+    Action:
+        The acceleration along each axis, m/s^2.
+
+    Observation:
+        The position (m), the velocity (m/s), and the step within the cycle.
+
+    Reward:
+        Minus the squared distance from the waypoint, which is `info["squared_error"]`, and a small
+        cost of the action.
+
+    Start:
+        Near the waypoint of a random step of the cycle. The reset option `state` sets the position
+        and the velocity, and starts the cycle from its beginning.
+
+    End:
+        Only at the time limit.
+
+    Example:
+        >>> env = gym.make("turbompc_gym/PointMass-v0")
+        >>> env.observation_space.shape, env.action_space.shape
+        ((7,), (3,))
+    """
+
     episode_steps = 80
     dt = DT
     reset_options = MappingProxyType({"state": (6,)})

@@ -28,9 +28,22 @@ TASKS: dict[str, Registration] = {}
 
 
 def register_task(name: str, task_class: type[Task], id: str | None = None) -> str:
-    """Give a task both Gymnasium faces, a policy, the trainers and the command line.
+    """Gives a task single and vector environments, a policy, the trainers and the command line.
 
-    Returns its Gymnasium id, which for the name "my-task" defaults to "turbompc_gym/MyTask-v0".
+    Args:
+        name: Lower-case words joined by hyphens, such as "my-task".
+        task_class: A subclass of `Task`.
+        id: Its id in Gymnasium and in policy files. "my-task" gets "turbompc_gym/MyTask-v0".
+
+    Returns:
+        The id.
+
+    Example:
+        >>> from turbompc_gym.envs import PointMass
+        >>> class ShortRun(PointMass):
+        ...     episode_steps = 10
+        >>> tg.register_task("short-run", ShortRun)
+        'turbompc_gym/ShortRun-v0'
     """
     if not re.fullmatch(r"[a-z][a-z0-9]*(-[a-z0-9]+)*", name):
         raise ValueError(f"a task's name is lower-case words joined by hyphens, not {name!r}")
@@ -68,7 +81,21 @@ def find_task(task: TaskLike) -> Registration:
 
 
 def make_task(task: TaskLike, /, **arguments: object) -> Task:
-    """The task of a name, an id or a class, or the one inside an environment."""
+    """Builds a task, or finds the one inside an environment.
+
+    Args:
+        task: A task's name, Gymnasium id or class; or a task or an environment, single or vector.
+        **arguments: For the task's constructor. A task that is already built takes none.
+
+    Returns:
+        The `Task`.
+
+    Example:
+        >>> tg.make_task("drone", mass=40.0).mass
+        40.0
+        >>> tg.make_task(gym.make("turbompc_gym/Linear-v0", u_max=2.0)).u_max
+        2.0
+    """
     if isinstance(task, str):
         return build(find_task(task).task_class, arguments)
     if isinstance(task, type) and issubclass(task, Task):

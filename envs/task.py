@@ -30,7 +30,20 @@ ResetOptions = Mapping[str, np.typing.ArrayLike]
 
 
 class Transition(NamedTuple):
-    """The result of one step. `info` holds arrays, under the same keys at every step."""
+    """What a task's `step` returns.
+
+    Attributes:
+        state: The next state, with the shapes and types that `reset` gave.
+        reward: One number.
+        terminated: One flag: the episode has ended, other than by its time limit.
+        info: Arrays for Gymnasium's `info`, under the same keys at every step.
+
+    Example:
+        >>> x = jnp.array([0.5, 3.0])
+        >>> transition = tg.Transition(x, -x @ x, terminated=x[1] > 2, info={"speed": x[1]})
+        >>> bool(transition.terminated)
+        True
+    """
 
     state: State
     reward: ArrayLike
@@ -39,25 +52,73 @@ class Transition(NamedTuple):
 
 
 class Episode(NamedTuple):
-    """T closed-loop steps. In a batch of episodes, every array has one more axis in front."""
+    """The record of T closed-loop steps. In a batch, every array has one more axis in front.
 
-    states: State  # T + 1 rows; held still after termination
-    observations: jax.Array  # T + 1 rows
+    Attributes:
+        states: The task's states, T + 1 rows. They are held still after termination.
+        observations: T + 1 rows.
+        actions: T rows, as in all that follow.
+        rewards: After termination, the task's `reward_after_termination`.
+        alive: The step was really taken: no earlier one terminated.
+        terminated: True at the terminating step alone.
+        failed: The step's solve failed.
+        info: The arrays of the task's `info`, by name.
+
+    Example:
+        >>> policy = tg.make_policy("linear", horizon=2)
+        >>> episode = tg.rollout(policy, policy.parameters, jax.random.key(0), steps=3)
+        >>> episode.observations.shape, episode.actions.shape
+        ((4, 8), (3, 4))
+    """
+
+    states: State
+    observations: jax.Array
     actions: jax.Array
     rewards: jax.Array
-    alive: jax.Array  # the step was really taken: no earlier one terminated
-    terminated: jax.Array  # true at the terminating step alone
-    failed: jax.Array  # the step's solve failed
+    alive: jax.Array
+    terminated: jax.Array
+    failed: jax.Array
     info: dict[str, jax.Array]
 
 
 class Task(ABC):
-    """An environment's physics, reward and default MPC.
+    """An environment's physics, reward and default MPC, as pure JAX functions for one lane.
+
+    A lane is one of the copies in a batch. A subclass sets the two spaces and writes `reset` and
+    `step`; with `mpc` it also has a policy. `register_task` then makes it an environment.
 
     The constructor's arguments are those of `gym.make` and become command-line flags. They are
     kept in `arguments`, from which pickles and policy files rebuild the task, so they must be
     numbers, text, paths, arrays or lists and dicts of these. A constructor may replace an entry
     of `arguments` by an equivalent that lasts longer, such as a file's contents for its path.
+
+    Attributes:
+        observation_space, action_space: Each a `Box` with one axis.
+        episode_steps: The time limit. Set it on the class: Gymnasium's registry reads it there.
+        dt: Seconds a step, for videos and plots.
+        reset_options: The name and shape, for one lane, of each option that `reset` understands.
+        differentiable: Whether `jax.grad` may pass through `step`.
+        reward_after_termination: What each step that is left of a terminated rollout scores.
+        trainer: The default trainer's name.
+        training: For each trainer's name, the settings that this task changes from their defaults.
+        evaluation_episodes, evaluation_options: The number of episodes of the standard
+            evaluation, and their reset options.
+        tuning_scenarios: Reset options, each with a row a scenario, on which Bayesian
+            optimisation scores a trial.
+
+    Example:
+        >>> class Slider(tg.Task):
+        ...     observation_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float64)
+        ...     action_space = gym.spaces.Box(-1.0, 1.0, (1,), np.float64)
+        ...
+        ...     def reset(self, key, options):
+        ...         return jnp.ones(1)
+        ...
+        ...     def step(self, state, action, key):
+        ...         return tg.Transition(state + action, reward=-state @ state)
+        >>> env = gym.make(tg.register_task("slider", Slider))
+        >>> env.reset(seed=0)
+        (array([1.]), {})
     """
 
     observation_space: Box
@@ -65,25 +126,16 @@ class Task(ABC):
     arguments: dict[str, Any]
 
     episode_steps: int = 100
-    """The time limit. Set it on the class: Gymnasium's registry reads it there."""
     dt: float = 0.1
-    """Seconds a step, for videos and plots."""
     reset_options: Mapping[str, tuple[int, ...]] = MappingProxyType({})
-    """The name and shape, for one lane, of each option that `reset` understands."""
     differentiable: bool = True
-    """Whether `jax.grad` may pass through `step`."""
     reward_after_termination: float = 0.0
-    """What each step that is left of a terminated episode scores in a rollout."""
 
     trainer: str = "apg"
-    """The default trainer's name."""
     training: Mapping[str, Arguments] = MappingProxyType({})
-    """For each trainer's name, the settings that this task changes from their defaults."""
     evaluation_episodes: int = 64
     evaluation_options: ResetOptions = MappingProxyType({})
-    """Reset options of the evaluation episodes."""
     tuning_scenarios: Mapping[str, np.ndarray | list] = MappingProxyType({})
-    """Reset options, each with a row a scenario, on which Bayesian optimisation scores a trial."""
 
     def __new__(cls, *values: object, **arguments: object) -> Self:
         task = super().__new__(cls)
@@ -96,40 +148,146 @@ class Task(ABC):
 
     @abstractmethod
     def reset(self, key: jax.Array, options: Mapping[str, jax.Array]) -> State:
-        """A starting state. `options` holds only those that were given, as float arrays."""
+        """Draws a starting state.
+
+        Args:
+            key: A JAX random key.
+            options: Those of `reset_options` that were given, as float arrays for one lane.
+
+        Returns:
+            The state: any pytree of arrays.
+
+        Example:
+            >>> state = tg.make_task("point-mass").reset(jax.random.key(0), {"state": jnp.ones(6)})
+            >>> state.x.tolist()
+            [1.0, 1.0, 1.0, 1.0, 1.0, 1.0]
+        """
 
     @abstractmethod
     def step(self, state: State, action: jax.Array, key: jax.Array) -> Transition:
-        """Advance one period. For physics outside JAX, see `turbompc_gym.envs.host.on_host`."""
+        """Advances one period. For physics outside JAX, see `on_host`.
+
+        Args:
+            state: From `reset`, or from the last step.
+            action: Already clipped to the action space.
+            key: A JAX random key, new at every step.
+
+        Returns:
+            A `Transition`.
+
+        Example:
+            >>> task, key = tg.make_task("point-mass"), jax.random.key(0)
+            >>> state = task.reset(key, {"state": jnp.zeros(6)})
+            >>> task.step(state, jnp.ones(3), key).state.x.tolist()
+            [0.0, 0.0, 0.0, 0.1, 0.1, 0.1]
+        """
 
     def observe(self, state: State) -> jax.Array:
-        """A vector that starts with the MPC's state x. By default, the state itself."""
+        """Says what a policy sees. By default, the state itself.
+
+        Args:
+            state: One lane's state.
+
+        Returns:
+            A vector in the observation space, which starts with the MPC's state x.
+
+        Example:
+            >>> task, key = tg.make_task("point-mass"), jax.random.key(0)
+            >>> state = task.reset(key, {"state": jnp.zeros(6)})
+            >>> task.observe(state).shape
+            (7,)
+        """
         return state
 
     def mpc(self) -> Mpc:
-        """The task's MPC. An override's keyword arguments become arguments of `make_policy`."""
+        """Builds the task's MPC. An override's keyword arguments become those of `make_policy`.
+
+        Returns:
+            An `Mpc`.
+
+        Example:
+            >>> tg.make_task("point-mass").mpc(horizon=3).problem.horizon
+            3
+        """
         raise NotImplementedError(f"{type(self).__name__} defines no mpc(), so it has no policy")
 
     def check_options(self, options: Mapping[str, np.ndarray]) -> None:  # noqa: B027
-        """Raise `ValueError` for senseless reset options. Each has a row for every lane."""
+        """Raises `ValueError` for senseless reset options. By default, all pass.
+
+        Args:
+            options: Finite NumPy arrays of the right shapes, each with a row for every lane.
+
+        Example:
+            >>> tg.make_task("racing").check_options({"friction": np.array([1.0, -1.0])})
+            Traceback (most recent call last):
+            ValueError: the reset option 'friction' must be positive
+        """
 
     def demonstration_observations(
         self, random: np.random.Generator, count: int
     ) -> np.ndarray | None:
-        """Where imitation asks the task's own MPC for plans. By default, along its episodes."""
+        """Chooses where imitation asks the task's own MPC for plans.
+
+        Args:
+            random: The source of any randomness.
+            count: The number of observations.
+
+        Returns:
+            `count` rows of observations; or None, the default, for some along the MPC's episodes.
+
+        Example:
+            >>> humanoid = tg.make_task("humanoid")
+            >>> humanoid.demonstration_observations(np.random.default_rng(0), 5).shape
+            (5, 83)
+        """
         return None
 
     def summarise(self, episodes: Episode) -> dict[str, float]:
-        """The task's own figures for a batch of evaluation episodes, given as NumPy arrays."""
+        """Adds the task's own metrics to an evaluation. By default, none.
+
+        Args:
+            episodes: A batch of episodes, as NumPy arrays.
+
+        Returns:
+            Numbers by name.
+
+        Example:
+            >>> info = {"squared_error": np.full((2, 80), 0.25)}
+            >>> tg.make_task("point-mass").summarise(tg.Episode(*[None] * 7, info=info))
+            {'rmse': 0.5}
+        """
         return {}
 
     def draw(self, figure: "Figure", states: State) -> None:
-        """Draw one lane's episode so far: NumPy arrays with time along the first axis."""
+        """Draws one lane's episode so far. By default, each entry of the observation against time.
+
+        Args:
+            figure: An empty Matplotlib figure or subfigure.
+            states: The states, as NumPy arrays with time along the first axis.
+
+        Example:
+            >>> from matplotlib.figure import Figure
+            >>> figure = Figure()
+            >>> tg.make_task("linear").draw(figure, np.zeros((10, 8)))
+            >>> len(figure.axes[0].lines)
+            8
+        """
         observations, axes = np.asarray(jax.vmap(self.observe)(states)), figure.subplots()
         axes.plot(self.dt * np.arange(len(observations)), observations, marker="o", markevery=[-1])
         axes.set(xlabel="time, s", ylabel="observation")
         axes.grid(alpha=0.3)
 
     def render(self, states: State) -> np.ndarray:
-        """An RGB frame of the last of `states`. By default, what `draw` draws."""
+        """Makes the frame of the last of `states`. By default, it shows what `draw` draws.
+
+        Args:
+            states: One lane's episode so far, as NumPy arrays with time along the first axis.
+
+        Returns:
+            RGB bytes, of shape (height, width, 3).
+
+        Example:
+            >>> tg.make_task("linear").render(np.zeros((10, 8))).shape
+            (400, 640, 3)
+        """
         return rasterise(lambda figure: self.draw(figure, states))

@@ -29,19 +29,53 @@ MAX_SEED = 2**63 - 1
 
 
 class PolicyState(NamedTuple):
-    """What a policy carries from one step to the next."""
+    """What a policy carries from one step to the next. In a batch, it has a row for each lane.
 
-    plan: Solution  # the last good plan, moved on to `observation`
+    Attributes:
+        plan: The last good plan, moved on to `observation`.
+        observation: Where that plan starts.
+        has_plan: False until a solve of this episode succeeds.
+        status: The last solve's `Status`.
+        failed: That solve failed, so the action came from an older plan or the cold guess.
+
+    Example:
+        >>> policy = tg.make_policy("linear", horizon=2)
+        >>> action, state = policy.predict(np.ones(8))
+        >>> tg.Status(int(state.status)).name, bool(state.failed)
+        ('SOLVED', False)
+    """
+
+    plan: Solution
     observation: jax.Array
-    has_plan: jax.Array  # false until a solve of this episode succeeds
-    status: jax.Array  # of the last solve
-    failed: jax.Array  # the last solve failed, so the action came from an older plan
+    has_plan: jax.Array
+    status: jax.Array
+    failed: jax.Array
 
 
 class MpcPolicy:
-    """A task's MPC with learnable weights. Make one with `make_policy` or `load_policy`.
+    """A task's MPC with learnable weights. `make_policy` and `load_policy` make one.
 
-    `predict` and `save` use the attribute `parameters`; assign to it after training.
+    `predict` runs it as Stable-Baselines3 does. `init` and `apply` are the pure pair beneath it,
+    for one lane: one of the copies in a batch.
+
+    Args:
+        task: A `Task` that has an `mpc`.
+        weights: Starting values: a preset's name, some by name, or all in their declared order.
+        cost: "diagonal" learns the weights themselves, and "neural" a network that sets them from
+            the state. By default, the task's choice.
+        options: An `Options`, or a dict of changes to the task's own solver options.
+        seed: Seeds a neural cost's first layer.
+        **mpc_arguments: Those of the task's `mpc`, such as `horizon`.
+
+    Attributes:
+        parameters: The pytree that `predict` and `save` use. Assign to it after training.
+        shift_size: The number of log cost weights, and so the length of a `shift`.
+        mpc: The task's `Mpc`.
+
+    Example:
+        >>> policy = tg.MpcPolicy(tg.make_task("linear"), horizon=2)
+        >>> policy.parameters["state"].shape
+        (8,)
     """
 
     def __init__(
@@ -81,7 +115,6 @@ class MpcPolicy:
             name: np.shape(w.value) for name, w in self.mpc.weights.items() if w.unit is None
         }
         self.shift_size = encoding.total_size(self._cost_shapes)
-        """The number of log cost weights, and so the length of a `shift`."""
         self.parameters = self.init(jax.random.key(checks.whole_number("seed", seed, 0, MAX_SEED)))
         self._parameter_shapes = jax.tree.map(jnp.shape, self.parameters)
 
@@ -89,7 +122,20 @@ class MpcPolicy:
         return _rebuild, (self.task, self.arguments, jax.device_get(self.parameters))
 
     def init(self, key: jax.Array, *, random_weights: bool = False) -> Parameters:
-        """Starting parameters. With `random_weights`, they are uniform within `bounds()`."""
+        """Makes starting parameters.
+
+        Args:
+            key: A JAX random key.
+            random_weights: Draw a diagonal cost's parameters uniformly within `bounds()`.
+
+        Returns:
+            A pytree like `parameters`.
+
+        Example:
+            >>> policy = tg.make_policy("linear", horizon=2)
+            >>> policy.init(jax.random.key(0))["state"].shape
+            (8,)
+        """
         if random_weights:
             low, high = self.bounds()
             keys = dict(zip(low, jax.random.split(key, len(low)), strict=True))
@@ -100,7 +146,17 @@ class MpcPolicy:
         return self.cost.init(key, features.size)
 
     def bounds(self) -> tuple[Parameters, Parameters]:
-        """The search range of a diagonal cost's parameters, as two pytrees like them."""
+        """Gives the search range of a diagonal cost's parameters. A neural cost has none.
+
+        Returns:
+            The lower and the upper ends, as two pytrees like `parameters`.
+
+        Example:
+            >>> policy = tg.make_policy("linear", horizon=2)
+            >>> low, high = policy.bounds()
+            >>> np.allclose(np.exp(high["state"]), 100.0)
+            True
+        """
         if not isinstance(self.cost, DiagonalCost):
             raise ValueError("a neural cost's parameters have no range: use the cost 'diagonal'")
         return encoding.search_bounds(self.mpc)
@@ -108,7 +164,21 @@ class MpcPolicy:
     def weights(
         self, parameters: Parameters, observation: jax.Array, shift: jax.Array | None = None
     ) -> Weights:
-        """The weights in physical units, after `shift` is added to the log cost weights."""
+        """Gives the weights that the MPC receives at an observation.
+
+        Args:
+            parameters: A pytree like the attribute `parameters`.
+            observation: One lane's.
+            shift: `shift_size` numbers to add to the logarithms of the cost weights.
+
+        Returns:
+            Each weight's value by name, in physical units.
+
+        Example:
+            >>> policy = tg.make_policy("linear", horizon=2, weights={"state": 3.0})
+            >>> np.allclose(policy.weights(policy.parameters, jnp.ones(8))["state"], 3.0)
+            True
+        """
         self._check_parameters(parameters)
         encoded = self.cost(parameters, self.mpc.features(observation))
         if shift is not None:
@@ -120,17 +190,57 @@ class MpcPolicy:
     def plan(
         self, parameters: Parameters, observation: jax.Array, guess: Solution | None = None
     ) -> Solution:
-        """One differentiable solve, from `guess` as it is, or else from the MPC's cold guess."""
+        """Solves the MPC's problem once, differentiably.
+
+        Args:
+            parameters: A pytree like the attribute `parameters`.
+            observation: One lane's.
+            guess: A plan to start from, which is not shifted. By default, the MPC's cold guess.
+
+        Returns:
+            The whole `Solution`, whether or not the solve succeeded.
+
+        Example:
+            >>> policy = tg.make_policy("linear", horizon=2)
+            >>> plan = policy.plan(policy.parameters, jnp.ones(8))
+            >>> plan.states.shape
+            (3, 8)
+        """
         inputs = self.mpc.inputs(observation, self.weights(parameters, observation))
         return self._solve(inputs, self._cold_plan(inputs) if guess is None else guess)
 
     def succeeded(self, solution: Solution) -> jax.Array:
-        """Whether a plan is fit to play: solved, or at the limit of a real-time iteration."""
+        """Says whether a plan is fit to play.
+
+        Args:
+            solution: A result of `plan`.
+
+        Returns:
+            True if it is solved, or at the iteration limit of a real-time iteration.
+
+        Example:
+            >>> policy = tg.make_policy("linear", horizon=2)
+            >>> plan = policy.plan(policy.parameters, jnp.ones(8))
+            >>> bool(policy.succeeded(plan))
+            True
+        """
         at_limit = self.mpc.real_time & (solution.status == Status.MAX_ITERATIONS)
         return (solution.status == Status.SOLVED) | at_limit
 
     def initial_state(self, observation: jax.Array) -> PolicyState:
-        """The state before an episode's first step, for the carry of a scan."""
+        """Makes the state before an episode's first step, for the carry of a scan.
+
+        Args:
+            observation: One lane's first.
+
+        Returns:
+            A `PolicyState` that holds the cold guess.
+
+        Example:
+            >>> policy = tg.make_policy("linear", horizon=2)
+            >>> bool(policy.initial_state(jnp.ones(8)).has_plan)
+            False
+        """
         observation = jnp.asarray(observation, jnp.float64)
         weights = encoding.decode(self.mpc, jax.tree.map(jnp.asarray, self.cost.start))
         plan = self._cold_plan(self.mpc.inputs(observation, weights))
@@ -145,7 +255,26 @@ class MpcPolicy:
         episode_start: bool | jax.Array = False,
         shift: jax.Array | None = None,
     ) -> tuple[jax.Array, PolicyState]:
-        """One lane's action and next state: pure, and differentiable in all but `state`."""
+        """Takes one step of one lane. It is pure, and differentiable in all but `state`.
+
+        Args:
+            parameters: A pytree like the attribute `parameters`.
+            observation: One lane's.
+            state: From the last step. By default, `initial_state(observation)`.
+            episode_start: Discard the warm start that `state` holds.
+            shift: `shift_size` numbers to add to the logarithms of the cost weights.
+
+        Returns:
+            The action, which is finite and inside the action space, and the next state.
+
+        Example:
+            >>> policy = tg.make_policy("linear", horizon=2)
+            >>> def effort(parameters):
+            ...     action, state = policy.apply(parameters, jnp.ones(8))
+            ...     return action @ action
+            >>> jax.jit(jax.grad(effort))(policy.parameters)["state"].shape
+            (8,)
+        """
         checks.check_shape("the observation", observation, self.task.observation_space.shape)
         observation = jnp.asarray(observation, jnp.float64)
         state = self.initial_state(observation) if state is None else state
@@ -172,10 +301,23 @@ class MpcPolicy:
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, PolicyState]:
-        """The action for one observation or a batch, as in Stable-Baselines3.
+        """Gives the action for one observation or a batch, as in Stable-Baselines3.
 
-        Pass the returned state back in: it holds the warm start, and each lane's `status` and
-        `failed`. An MPC has no noise, so `deterministic` changes nothing.
+        Args:
+            observation: One, or a row for each lane.
+            state: What the last call returned. It holds the warm starts.
+            episode_start: A flag, or one for each lane, that discards the warm start.
+            deterministic: Changes nothing: an MPC has no noise.
+
+        Returns:
+            The action as a NumPy array, and the next state, with each lane's `status` and `failed`.
+
+        Example:
+            >>> policy = tg.make_policy("linear", horizon=2)
+            >>> action, state = policy.predict(np.ones(8))
+            >>> action, state = policy.predict(np.full(8, 0.5), state)
+            >>> action.shape
+            (4,)
         """
         refuse_forked_process()
         observation = checks.float_array("the observation", observation, finite=False)
@@ -198,7 +340,14 @@ class MpcPolicy:
         return np.array(action), following
 
     def save(self, path: FilePath) -> None:
-        """Write a policy file, atomically, under exactly this name."""
+        """Writes a policy file, atomically: `parameters`, and the task's and policy's arguments.
+
+        Args:
+            path: The file's exact name; no suffix is added.
+
+        Example:
+            >>> tg.make_policy("linear", horizon=2).save("linear.npz")
+        """
         self._check_parameters(self.parameters)
         write_policy(path, self.task, self.arguments, self.parameters)
 
@@ -271,23 +420,46 @@ def _rebuild(task: Task, arguments: checks.Arguments, parameters: Parameters) ->
 
 
 def make_policy(env: TaskLike, **arguments: Any) -> MpcPolicy:
-    """The default MPC policy of a single or vector environment, a task, or a task's name.
+    """Makes a task's default MPC policy.
 
     Args:
-        weights: A preset's name, values by name, or all values in their declared order.
-        cost: "diagonal" or "neural"; by default the task's choice.
+        env: An environment, single or vector, a task, or a task's name.
+        **arguments: The four below, and those of the task's `mpc`, such as `horizon`.
+        weights: Starting values: a preset's name, some by name, or all in their declared order.
+        cost: "diagonal" learns the weights themselves, and "neural" a network that sets them from
+            the state. By default, the task's choice.
         options: An `Options`, or a dict of changes to the task's own solver options.
         seed: Seeds a neural cost's first layer.
-        **others: Arguments of the task's `mpc`, such as `horizon`.
+
+    Returns:
+        An `MpcPolicy`.
+
+    Example:
+        >>> env = gym.make("turbompc_gym/Linear-v0")
+        >>> policy = tg.make_policy(env, horizon=2)
+        >>> action, state = policy.predict(np.ones(8))
+        >>> action in env.action_space
+        True
     """
     warn_of_wrappers(env)
     return MpcPolicy(make_task(env), **arguments)
 
 
 def load_policy(path: FilePath, env: TaskLike | None = None) -> MpcPolicy:
-    """Read a policy file, or the one in a run folder.
+    """Reads a saved policy. A task of your own must be registered first.
 
-    With `env`, the parameters drive that environment's task in place of the file's own.
+    Args:
+        path: A policy file, or a run folder.
+        env: An environment, a task or its name, for the parameters to drive in place of the
+            file's own task.
+
+    Returns:
+        An `MpcPolicy`.
+
+    Example:
+        >>> tg.make_policy("linear", horizon=2).save("linear.npz")
+        >>> tg.load_policy("linear.npz").mpc.problem.horizon
+        2
     """
     stored = read_policy(path)
     warn_of_wrappers(env)

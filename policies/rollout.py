@@ -29,10 +29,26 @@ def rollout(
     options: ResetOptions | None = None,
     steps: int | None = None,
 ) -> Episode:
-    """Run one lane of the policy's task from a reset with `options`, carrying the warm start.
+    """Runs one closed-loop episode of the policy's task, for `jit`, `vmap` and `grad`.
 
-    `steps` defaults to the task's time limit. After termination the state is held, and each step
+    Each solve starts from the last one's plan. After termination the state is held, and each step
     scores the task's `reward_after_termination`.
+
+    Args:
+        policy: Gives the task and the MPC.
+        parameters: A pytree like `policy.parameters`.
+        key: A JAX random key, for the reset and the steps.
+        options: Reset options, for one lane.
+        steps: The episode's length. By default, the task's time limit.
+
+    Returns:
+        An `Episode`.
+
+    Example:
+        >>> policy = tg.make_policy("linear", horizon=2)
+        >>> episode = tg.rollout(policy, policy.parameters, jax.random.key(0), steps=3)
+        >>> episode.rewards.shape, bool(episode.failed.any())
+        ((3,), False)
     """
     reset_key, step_key = jax.random.split(key)
     start = reset_lane(policy.task, reset_key, traced_options(policy.task, options))

@@ -84,11 +84,24 @@ def evaluate(
     options: ResetOptions | None = None,
     steps: int | None = None,
 ) -> dict[str, float]:
-    """The mean return, the failed solves and the task's own figures.
+    """Runs a policy for a batch of whole episodes.
 
-    Without `episodes`, this is the task's standard evaluation. With it, that many episodes start
-    at random. `options` are reset options, each one value or a row for every episode. `steps`
-    replaces the task's time limit.
+    Args:
+        policy: An MPC policy, which is run with its `parameters`.
+        episodes: This many start at random. By default, the task's standard evaluation.
+        seed: Seeds the starts and the disturbances.
+        options: Reset options, each one value or a row for every episode.
+        steps: Replaces the task's time limit.
+
+    Returns:
+        `episodes`, `mean_return`, `std_return`, `terminations`, `failed_solves`, and the task's
+        own metrics.
+
+    Example:
+        >>> from turbompc_gym.train import evaluate
+        >>> metrics = evaluate(tg.make_policy("linear", horizon=2))
+        >>> metrics["episodes"], metrics["failed_solves"]
+        (64, 0)
     """
     evaluation = Evaluation(policy, episodes, seed, options, steps)
     return evaluation.metrics(evaluation.run())

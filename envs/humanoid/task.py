@@ -52,6 +52,35 @@ def tracking_cost(robot: Robot) -> jax.Array:
 
 
 class Humanoid(Task):
+    """The Unitree G1 keeps its balance under a push. It needs MuJoCo, and has no derivative.
+
+    Action:
+        The force that each foot should get from the floor, left then right, in the world frame, N.
+
+    Observation:
+        The state of the MPC's rigid body (position, angles and the rates of both), then MuJoCo's
+        `qpos` and `qvel`.
+
+    Reward:
+        One, less the squared errors of position and angles; zero at a fall. `info["push"]` is the
+        force on the pelvis.
+
+    Start:
+        Standing at rest, shortly before a random horizontal push. The reset options are that `push`
+        and the `state`, which is `qpos` and `qvel` joined.
+
+    End:
+        When the pelvis sinks or tilts too far, and at the time limit.
+
+    Args:
+        physics: "mujoco", or "mjx" on JAX's device. "auto" takes MuJoCo if JAX runs on a CPU.
+
+    Example:
+        >>> env = gym.make("turbompc_gym/Humanoid-v0", physics="mujoco")
+        >>> env.observation_space.shape, env.action_space.shape
+        ((83,), (6,))
+    """
+
     episode_steps = 200
     dt = DT
     reset_options = MappingProxyType({"state": (NQ + NV,), "push": (2,)})
@@ -135,15 +164,48 @@ class Humanoid(Task):
         return _render_robot(pose, np.asarray(states.push[-1]), opacity)
 
     def render_pose(self, qpos: ArrayLike) -> np.ndarray:
-        """An RGB frame of the robot in any pose."""
+        """Renders the robot in any pose.
+
+        Args:
+            qpos: MuJoCo's: the pelvis' position and quaternion, then the joints' angles.
+
+        Returns:
+            RGB bytes, of shape (height, width, 3).
+
+        Example:
+            >>> humanoid = tg.make_task("humanoid", physics="mujoco")
+            >>> humanoid.render_pose(humanoid.mujoco_model().qpos0).shape[2]
+            3
+        """
         return _render_robot(float_array("qpos", qpos, (NQ,)), np.zeros(2), 0.0)
 
     def mujoco_model(self) -> "mujoco.MjModel":
-        """A copy of the robot's model, whose actuators add the joints' PD term to `ctrl`."""
+        """Loads the robot's model, whose actuators add the joints' PD term to `ctrl`.
+
+        Returns:
+            A copy, which the task does not use.
+
+        Example:
+            >>> tg.make_task("humanoid").mujoco_model().nu
+            29
+        """
         return load_model()
 
     def joint_torques(self, qpos: ArrayLike, forces: ArrayLike) -> jax.Array:
-        """The 29 torques, before the PD term, that hold this pose against these foot forces."""
+        """Maps foot forces to the joint torques that hold a pose against them.
+
+        Args:
+            qpos: MuJoCo's: the pelvis' position and quaternion, then the joints' angles.
+            forces: As in an action.
+
+        Returns:
+            A torque for each joint, before the PD term, N m.
+
+        Example:
+            >>> humanoid = tg.make_task("humanoid", physics="mujoco")
+            >>> humanoid.joint_torques(humanoid.mujoco_model().qpos0, np.zeros(6)).shape
+            (29,)
+        """
         if (np.shape(qpos), np.shape(forces)) != ((NQ,), self.action_space.shape):
             raise ValueError(f"joint_torques takes the {NQ} entries of qpos and 6 forces")
         return self._simulator.joint_torques(jnp.asarray(qpos, float), jnp.asarray(forces, float))

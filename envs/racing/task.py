@@ -44,11 +44,36 @@ class State(NamedTuple):
 
 
 class Racing(Task):
-    """Drive as fast as the grip allows.
+    """Drive a car round a closed track as fast as the grip allows, not knowing the friction.
+
+    Action:
+        The steering angle (rad), rear torque and front brake torque (N m) to reach a little further
+        along the track.
+
+    Observation:
+        Yaw rate, speed, sideslip, rear wheel speed, load transfer, offset from the centre line,
+        course error and time; then the control being applied, and the distance along the track.
+
+    Reward:
+        Grows with the speed, less penalties beyond the track's edge and for a large sideslip.
+        `info` has the `speed`, and the `margin` to the nearer edge.
+
+    Start:
+        On the centre line, with a random `friction`, `position` and `speed`. Each is a reset
+        option, and so are `friction_range` and the car's whole `state`.
+
+    End:
+        When the car leaves the track, spins or all but stops, and at the time limit.
 
     Args:
-        track: A track file's path, or its rows as an array. By default, a 360 m oval.
+        track: A track file's path, or its rows as an array. By default, an oval.
         scale: Multiplies every length of `track`; 10 for a 1:10 model.
+
+    Example:
+        >>> env = gym.make("turbompc_gym/Racing-v0")
+        >>> observation, info = env.reset(options={"friction": 0.9, "speed": 15.0})
+        >>> float(observation[1])
+        15.0
     """
 
     episode_steps = 250

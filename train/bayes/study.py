@@ -170,10 +170,26 @@ def maximise(
     storage: str | None = None,
     study: str = DEFAULT_NAME,
 ) -> tuple[PyTree, float]:
-    """The best pytree between `low` and `high` for a JAX function, and its value.
+    """Searches a box of pytrees for the maximum of a JAX function, by Bayesian optimisation.
 
-    Each round of `batch` trials is one compiled call. With an Optuna `storage` URL the study
-    outlasts the process, and all who open it work towards the same number of `trials`.
+    Args:
+        objective: Maps one pytree to a number. It needs no derivative.
+        low, high: The box's corners, as two pytrees.
+        trials: The number of finished trials at which the search ends.
+        batch: The trials of each round, which is one compiled call.
+        seed: Seeds the sampler.
+        storage: An Optuna storage URL. With one, the study outlasts the process, and all who open
+            it work towards the same number of `trials`.
+        study: The study's name in that storage.
+
+    Returns:
+        The best pytree, and its value.
+
+    Example:
+        >>> from turbompc_gym.train.study import maximise
+        >>> best, value = maximise(lambda p: -p["x"] ** 2, {"x": -1.0}, {"x": 1.0}, trials=8)
+        >>> -0.25 < value <= 0
+        True
     """
     trials = whole_number("trials", trials, most=MAX_TRIALS)
     batch = whole_number("batch", batch, most=MAX_BATCH)

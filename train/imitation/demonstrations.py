@@ -26,14 +26,32 @@ _ARRAY_NAMES = {
 
 
 class Demonstrations(NamedTuple):
-    """What an expert saw and did, a row for each demonstration, in physical units."""
+    """What an expert saw and did, a row for each demonstration, in physical units.
 
-    observations: np.ndarray  # (count, observation size)
-    actions: np.ndarray  # (count, action size)
-    plans: np.ndarray | None = None  # (count, stages, control size): an MPC's planned controls
+    Attributes:
+        observations: (count, observation size).
+        actions: (count, action size).
+        plans: (count, stages, control size): the planned controls, if the expert is an MPC.
+
+    Example:
+        >>> from turbompc_gym.train import Demonstrations
+        >>> demonstrations = Demonstrations(np.zeros((10, 7)), np.zeros((10, 3)))
+    """
+
+    observations: np.ndarray
+    actions: np.ndarray
+    plans: np.ndarray | None = None
 
     def save(self, path: FilePath) -> None:
-        """Write a .npz or a .csv file, atomically."""
+        """Writes a file for `load_demonstrations` and `--demos`, atomically.
+
+        Args:
+            path: Ends in .npz or .csv, which sets the format.
+
+        Example:
+            >>> from turbompc_gym.train import Demonstrations
+            >>> Demonstrations(np.zeros((10, 7)), np.zeros((10, 3))).save("expert.csv")
+        """
         suffix, content = Path(path).suffix.lower(), io.BytesIO()
         arrays = {name: np.asarray(a, float) for name, a in self._asdict().items() if a is not None}
         if suffix == ".npz":
@@ -53,7 +71,22 @@ class Demonstrations(NamedTuple):
 
 
 def load_demonstrations(path: FilePath, env: TaskLike) -> Demonstrations:
-    """Read a file of demonstrations, and check it against an environment, a task or its name."""
+    """Reads a file of demonstrations, and checks it against a task.
+
+    Args:
+        path: A .npz file with the arrays `observations` and `actions`, and perhaps `plans`. Or a
+            text table with the columns obs_0, obs_1, ..., action_0, ..., by name or in that order.
+        env: An environment, a task or its name.
+
+    Returns:
+        `Demonstrations`, in float64.
+
+    Example:
+        >>> from turbompc_gym.train import load_demonstrations
+        >>> np.savez("expert.npz", observations=np.zeros((10, 7)), actions=np.zeros((10, 3)))
+        >>> load_demonstrations("expert.npz", "point-mass").actions.shape
+        (10, 3)
+    """
     task, path = make_task(env), os.fspath(path)
     sizes = (task.observation_space.shape[0], task.action_space.shape[0])
     with open(path, "rb") as file:

@@ -20,12 +20,22 @@ STEPS_PER_SAMPLE = 10  # neighbouring steps of an episode say nearly the same
 def record_demonstrations(
     policy: object, env: TaskLike | None = None, *, steps: int = 1000, seed: int = 0
 ) -> Demonstrations:
-    """Run a policy in closed loop, episode after episode, and keep what it saw and did.
+    """Runs a policy in closed loop, episode after episode, and keeps what it saw and did.
 
     Args:
         policy: An MPC policy, anything with Stable-Baselines3's `predict`, or a function from an
             observation to an action. An MPC's plans are kept too, and its failed solves are not.
         env: An environment, a task or its name. By default, an MPC policy's own task.
+        steps: The number of steps, over all episodes.
+        seed: Seeds the first reset.
+
+    Returns:
+        `Demonstrations`, with a row for each step that is kept.
+
+    Example:
+        >>> from turbompc_gym.train import record_demonstrations
+        >>> record_demonstrations(lambda x: -x[3:6], "point-mass", steps=5).actions.shape
+        (5, 3)
     """
     steps = whole_number("steps", steps)
     env = policy.task if env is None and isinstance(policy, MpcPolicy) else env

@@ -39,12 +39,12 @@ def train(
     tensorboard: bool = False,
     **settings: object,
 ) -> JsonObject:
-    """Train a task's policy, fill a run folder, and return what its summary.json holds.
+    """Trains a task's policy, and fills a run folder.
 
     Args:
         task: A task's name, a task or an environment.
         out: The run folder; by default a new one under runs/.
-        trainer: A trainer's name; by default the task's choice.
+        trainer: "apg", "imitation" or "bayes"; by default the task's choice.
         seed: 0 by default.
         resume: Carry on the run in the folder with its own configuration. If there is none, a
             new one starts, with a warning.
@@ -52,7 +52,19 @@ def train(
         policy_arguments: For `make_policy`.
         progress: Show a progress bar.
         tensorboard: Also write the metrics as TensorBoard events, in the run folder.
-        **settings: The trainer's settings, such as `steps`.
+        **settings: The trainer's settings, such as `steps`. `turbompc-gym train TASK --help`
+            lists them.
+
+    Returns:
+        What the folder's summary.json holds, with the metrics of `evaluate` under "before" and
+        "after"; and the folder's path under "folder".
+
+    Example:
+        >>> from turbompc_gym.train import train
+        >>> summary = train("linear", steps=2, policy_arguments={"horizon": 2}, progress=False)
+        >>> policy = tg.load_policy(summary["folder"])
+        >>> summary["steps"]
+        2
     """
     if tensorboard:
         check_tensorboard()

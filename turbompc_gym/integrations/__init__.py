@@ -6,7 +6,21 @@ from contextlib import contextmanager
 
 @contextmanager
 def needs_extra(extra: str) -> Iterator[None]:
-    """Says what to install when an import inside the block finds no module."""
+    """Says what to install when an import inside the block finds no module.
+
+    Args:
+        extra: The package's extra that brings the module.
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> from turbompc_gym.integrations import needs_extra
+        >>> with needs_extra("brax"):
+        ...     import absent
+        Traceback (most recent call last):
+        ModuleNotFoundError: No module named 'absent': pip install 'turbompc-gym[brax]'
+    """
     try:
         yield
     except ModuleNotFoundError as error:

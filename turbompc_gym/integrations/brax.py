@@ -19,11 +19,22 @@ __all__ = ["BraxEnv"]
 
 
 class BraxEnv(Env):
-    """One lane of a task, given by its name, its id or an environment, with its arguments.
+    """One lane of a task, as a Brax environment.
 
     Actions are in [-1, 1], as Brax's networks produce them, and span the task's action space. The
     task's state is `pipeline_state`. The single numbers of its `info` are `metrics`, and the rest
     are in `info`. Brax's wrappers add the time limit: give them `episode_length`.
+
+    Args:
+        task: A task's name, id or class; or a task or an environment. Its actions must be bounded.
+        **arguments: For the task's constructor.
+
+    Example:
+        >>> from turbompc_gym.integrations.brax import BraxEnv
+        >>> env = BraxEnv("point-mass")
+        >>> state = env.step(env.reset(jax.random.PRNGKey(0)), jnp.zeros(env.action_size))
+        >>> state.obs.shape
+        (7,)
     """
 
     def __init__(self, task: TaskLike, /, **arguments: object) -> None:

@@ -25,6 +25,15 @@ class Sb3VecEnv(VecEnv):
 
     A lane whose episode ends is reset in the same step, and its `info` has `terminal_observation`.
     The lanes are one object, so attributes and methods are those of the whole batch.
+
+    Args:
+        env: A vector environment that returns NumPy arrays, and has no same-step autoreset.
+
+    Example:
+        >>> from turbompc_gym.integrations.sb3 import Sb3VecEnv
+        >>> env = Sb3VecEnv(gym.make_vec("turbompc_gym/PointMass-v0", num_envs=2))
+        >>> env.reset().shape
+        (2, 7)
     """
 
     def __init__(self, env: VectorEnv) -> None:

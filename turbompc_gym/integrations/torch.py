@@ -24,6 +24,17 @@ class TorchFunction:
     once for each set of shapes and runs in float64. Results come back on the first tensor's
     device, and floats in the widest float type among the arguments. The backward pass reuses the
     forward pass's solution. There is no second derivative.
+
+    Args:
+        function: Takes and returns pytrees of JAX arrays, and can be compiled by `jax.jit`.
+
+    Example:
+        >>> import torch
+        >>> from turbompc_gym.integrations.torch import TorchFunction
+        >>> x = torch.tensor(2.0, requires_grad=True)
+        >>> (slope,) = torch.autograd.grad(TorchFunction(lambda x: x**3)(x), x)
+        >>> float(slope)
+        12.0
     """
 
     def __init__(self, function: Callable[..., PyTree]) -> None:

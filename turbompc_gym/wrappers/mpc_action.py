@@ -26,6 +26,14 @@ class MpcActionWrapper(RecordConstructorArgs):
         env: A single or a vector environment. The result is a wrapper of the same kind.
         policy: By default, `make_policy(env)`.
         factor: An entry of 1 multiplies its weight by this, and -1 divides by it.
+
+    Example:
+        >>> env = gym.make("turbompc_gym/Linear-v0")
+        >>> env = tg.MpcActionWrapper(env, tg.make_policy(env, horizon=2))
+        >>> observation, info = env.reset(seed=0)
+        >>> *_, info = env.step(np.zeros(8))
+        >>> info["applied_action"].shape
+        (4,)
     """
 
     _wrap: Any

@@ -21,6 +21,14 @@ class SafetyFilter(RecordConstructorArgs):
     Args:
         env: A single or a vector environment. The result is a wrapper of the same kind.
         policy: Gives the model, the constraints and the horizon. By default, `make_policy(env)`.
+
+    Example:
+        >>> env = gym.make("turbompc_gym/PointMass-v0")
+        >>> env = tg.SafetyFilter(env, tg.make_policy(env, horizon=1))
+        >>> observation, info = env.reset(options={"state": [0, 0, 0, 4.9, 0, 0]})
+        >>> *_, info = env.step(np.array([5.0, 0.0, 0.0]))  # this would break the limit of 5 m/s
+        >>> bool(info["intervened"]), round(float(info["applied_action"][0]), 3)
+        (True, 1.0)
     """
 
     _wrap: Any
