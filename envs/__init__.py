@@ -7,7 +7,7 @@ import sys
 
 from turbompc_gym.common import arguments
 from turbompc_gym.envs.drone import Drone
-from turbompc_gym.envs.faces import single, vector
+from turbompc_gym.envs.faces import single, stepping, vector
 from turbompc_gym.envs.humanoid import Humanoid
 from turbompc_gym.envs.linear import Linear
 from turbompc_gym.envs.point_mass import PointMass
@@ -20,7 +20,6 @@ register_task("drone", Drone)
 register_task("humanoid", Humanoid)
 register_task("racing", Racing)
 
-# Release 0.1.0 wrote these paths into Gymnasium's specs, and into pickles of tasks and policies.
-sys.modules[f"{__name__}.single"] = single
-sys.modules[f"{__name__}.vector"] = vector
-sys.modules[f"{__name__}.arguments"] = arguments
+# Release 0.1.0 had these modules here, and wrote their paths into Gymnasium's specs and pickles.
+for _module in (arguments, single, stepping, vector):
+    sys.modules[f"{__name__}.{_module.__name__.rpartition('.')[2]}"] = _module

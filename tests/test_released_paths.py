@@ -15,6 +15,7 @@ import turbompc_gym as tg
 
 SHOWN = {
     "envs": "Drone Humanoid Linear PointMass Racing",
+    "envs.stepping": "Lane",
     "envs.host": "on_host",
     "envs.racing.track": "Track oval",
     "envs.racing.track_file": "read_track",

@@ -149,7 +149,8 @@ class TaskVectorEnv(TaskFace, VectorEnv):
         if self._batch is None:
             streams = stepping.random_streams(self.np_random, self.num_envs)
         else:
-            streams = np.array(self._batch.lanes.stream)
+            lanes, _, _ = self._batch
+            streams = np.array(lanes.stream)
         for lane, lane_seed in enumerate(() if seed is None else seed):
             if lane_seed is not None:
                 streams[lane] = stepping.seeded_stream(lane_seed)
