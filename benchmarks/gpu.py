@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import turbompc_gym as tg
-from turbompc_gym.solver import cuda
+from turbompc_gym.solver.qp.cuda import loader as cuda
 
 ON_CPU = {"cpu": {"backend": "cpu"}}
 ON_GPU = {

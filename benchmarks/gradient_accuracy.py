@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from linear_rollout import STEPS, Case
+from problems.linear import STEPS, Case
 
 import turbompc_gym as tg
 

@@ -1,4 +1,4 @@
-"""Hunts for a false status or a wrong gradient among the problems of nasty_problems.py."""
+"""Hunts for a false status or a wrong gradient among the problems of problems/nasty.py."""
 
 import argparse
 import functools
@@ -9,8 +9,8 @@ import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
-import second_opinion
-from nasty_problems import KINDS, Family, Numbers, draw
+from peers import second_opinion
+from problems.nasty import KINDS, Family, Numbers, draw
 
 import turbompc_gym as tg
 

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import jax
 import numpy as np
-from stagewise_casadi import StagewiseProgram
+from peers.stagewise_casadi import StagewiseProgram
 from turns import in_turns, timed
 
 import turbompc_gym as tg

@@ -18,7 +18,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from racing_osqp import OsqpIteration
+from peers.racing_osqp import OsqpIteration
 
 import turbompc_gym as tg
 

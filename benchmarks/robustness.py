@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import second_opinion
-from classic_problems import CLASSICS
-from transcription import Transcription
+from peers import second_opinion
+from problems.classic import CLASSICS
+from problems.transcription import Transcription
 
 import turbompc_gym as tg
 

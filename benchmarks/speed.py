@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import nonlinear_peers
-from linear_peers import PEERS, TRIAL_LANES, fastest_run, time_mpc_pytorch
-from linear_rollout import (
+from peers.linear import PEERS, TRIAL_LANES, fastest_run, time_mpc_pytorch
+from problems.linear import (
     Case,
     StepByStep,
     Timing,

@@ -23,7 +23,7 @@ from turbompc_gym.policies.cache import enable_compilation_cache
 from turbompc_gym.policies.costs import COSTS, DiagonalCost, Parameters
 from turbompc_gym.policies.files import StoredPolicy, read_policy, write_policy
 from turbompc_gym.solver import Options, Solution, Status, blank_solution, solve
-from turbompc_gym.solver.meshes import on_any_mesh
+from turbompc_gym.solver.runtime.sharding import on_any_mesh
 
 MAX_SEED = 2**63 - 1
 

@@ -11,7 +11,7 @@ from turbompc_gym.envs.faces.lanes import observe_lane, reset_lane, step_lane, t
 from turbompc_gym.envs.task import Episode, ResetOptions, State
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy, PolicyState
-from turbompc_gym.solver.meshes import on_any_mesh
+from turbompc_gym.solver.runtime.sharding import on_any_mesh
 
 
 class _Carry(NamedTuple):

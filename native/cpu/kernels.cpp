@@ -1,9 +1,9 @@
 #include "kernels.hpp"
 
-#include "../core/solve.hpp"
-#include "formula.hpp"
-#include "interpreter.hpp"
-#include "remembered.hpp"
+#include "../core/qp/solve.hpp"
+#include "cached_cholesky.hpp"
+#include "tape/formula.hpp"
+#include "tape/interpreter.hpp"
 #include "teams.hpp"
 
 #define TG_QUOTE(name) #name

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "../core/interface.hpp"
-#include "tape.hpp"
+#include "tape/tape.hpp"
 
 namespace turbompc {
 

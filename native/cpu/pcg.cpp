@@ -1,9 +1,9 @@
 #define TG_BUILD pcg
 #include "pcg.hpp"
 
-#include "../core/pcg.hpp"
+#include "../core/linalg/pcg.hpp"
+#include "../core/qp/solve.hpp"
 #include "../core/scalar_team.hpp"
-#include "../core/solve.hpp"
 
 namespace turbompc::pcg {
 namespace {

@@ -1,4 +1,4 @@
-// The two ways in which one CPU thread is a Team (see core/qp.hpp).
+// The two ways in which one CPU thread is a Team (see core/workspace.hpp).
 #pragma once
 
 #include "../core/interface.hpp"

@@ -1,4 +1,4 @@
-// One thread block as a Team (see core/qp.hpp).
+// One thread block as a Team (see core/workspace.hpp).
 #pragma once
 
 #include "../core/scalar_team.hpp"

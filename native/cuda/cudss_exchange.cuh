@@ -1,7 +1,7 @@
 // A block's side of the exchange with cuDSS.
 #pragma once
 
-#include "../core/tridiagonal.hpp"
+#include "../core/linalg/tridiagonal.hpp"
 #include "block.cuh"
 #include "cudss_plan.hpp"
 

@@ -1,7 +1,7 @@
 // The QP loop around cuDSS, which only the host can call: one launch between two linear solves.
 #include <new>
 
-#include "../core/solve.hpp"
+#include "../core/qp/solve.hpp"
 #include "cudss_exchange.cuh"
 #include "launch.cuh"
 
@@ -51,7 +51,7 @@ __device__ inline bool is_dominant(const Team& team, const Qp<Team>& qp) {
   return team.sum(failures) == 0.0;
 }
 
-// The body of `iterate` in core/solve.hpp, cut open at the linear solve.
+// The body of `iterate` in core/qp/solve.hpp, cut open at the linear solve.
 template <class Steps>
 __device__ void take_round(const Team& team, const QpJob& job, const Round& round) {
   if (round.first) {

@@ -1,8 +1,8 @@
 // The fused solver: one block a problem, and its whole loop in one launch.
 #include <new>
 
-#include "../core/pcg.hpp"
-#include "../core/solve.hpp"
+#include "../core/linalg/pcg.hpp"
+#include "../core/qp/solve.hpp"
 #include "launch.cuh"
 
 namespace turbompc::cuda {

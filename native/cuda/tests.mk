@@ -31,7 +31,7 @@ $(CUDSS)/include/cudss.h:
 
 # The libraries as an install builds them, but linked to cuDSS. ptxas reports into the log.
 device: $(BUILD)/device.log
-$(BUILD)/device.log: $(wildcard native/*.txt native/core/* native/cuda/* native/bindings/*) \
+$(BUILD)/device.log: $(wildcard native/*.txt native/core/* native/core/*/* native/cuda/* native/bindings/*) \
     | $(CUDSS)/include/cudss.h
 	MAKEFLAGS= CUDACXX=$(NVCC) $(CMAKE) -S native -B $(BUILD)/device --log-level=WARNING \
 	  -DPython_EXECUTABLE=$(OUR_PYTHON) -DTURBOMPC_CUDA=ON -DTURBOMPC_WERROR=ON \

@@ -27,7 +27,7 @@ def test_solvers_take_turns_and_each_gets_its_median(benchmark):
 
 @pytest.mark.slow
 def test_the_share_of_active_bounds_is_piqps_and_a_wrong_peer_is_refused(benchmark):
-    rollout, peers = benchmark("linear_rollout"), benchmark("linear_peers")
+    rollout, peers = benchmark("problems.linear"), benchmark("peers.linear")
     case = rollout.Case(batch=3, horizon=1, states=2, controls=1, u_max=0.3, tolerance=1e-8)
     (piqp,), on_bound = peers.piqp_settings(case), []
 

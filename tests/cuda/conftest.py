@@ -5,7 +5,7 @@ import emulator
 import jax
 import pytest
 
-from turbompc_gym.solver import cuda
+from turbompc_gym.solver.qp.cuda import loader as cuda
 
 
 @pytest.fixture(autouse=True)

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from turbompc_gym.solver import cuda, native_systems, qp
+from turbompc_gym.solver.qp import dispatch as qp
+from turbompc_gym.solver.qp import native_systems
+from turbompc_gym.solver.qp.cuda import loader as cuda
 
 ROOT = Path(__file__).parents[2]
 BUILD = ROOT / os.environ.get("TURBOMPC_CUDA_BUILD", "build/cuda")

@@ -3,8 +3,9 @@
 import numpy as np
 from emulator import Call
 
-from turbompc_gym.solver import cuda, cuda_check
-from turbompc_gym.solver.qp_data import Layout, Method, Purpose, Qp, Settings, result_shapes
+from turbompc_gym.solver.qp.cuda import loader as cuda
+from turbompc_gym.solver.qp.cuda import self_check as cuda_check
+from turbompc_gym.solver.qp.data import Layout, Method, Purpose, Qp, Settings, result_shapes
 
 
 def qp_call(library="cuda", lanes=3, purpose=Purpose.STEP, seed=0, edit=lambda qp: qp):

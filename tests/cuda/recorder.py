@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from turbompc_gym.solver import qp
+from turbompc_gym.solver.qp import dispatch as qp
 
 KEPT = 2  # QPs of one shape and purpose, from each test
 

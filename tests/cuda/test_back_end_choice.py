@@ -7,7 +7,8 @@ import jax
 import pytest
 
 import turbompc_gym as tg
-from turbompc_gym.solver import cuda, describe_backends
+from turbompc_gym.solver import describe_backends
+from turbompc_gym.solver.qp.cuda import loader as cuda
 
 TOY = tg.Problem(1, 1, 1, tg.discrete(lambda x, u, p, t: x + u), lambda x, u, p, t: u @ u)
 

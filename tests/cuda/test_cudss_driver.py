@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from random_calls import qp_call, solve_on_cpu, system_call
 
 from turbompc_gym import Status
-from turbompc_gym.solver.qp_data import Method, Purpose
+from turbompc_gym.solver.qp.data import Method, Purpose
 
 pytestmark = pytest.mark.cuda
 

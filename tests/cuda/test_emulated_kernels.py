@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from random_calls import qp_call, solve_on_cpu, system_call
 
 from turbompc_gym import Status
-from turbompc_gym.solver.qp_data import Linear, Method, Purpose
+from turbompc_gym.solver.qp.data import Linear, Method, Purpose
 
 pytestmark = pytest.mark.cuda
 
-SOLVER_TESTS = ["tests/solver/test_cases.py", "tests/solver/test_published.py"]
+SOLVER_TESTS = ["tests/solver/nlp/test_cases.py", "tests/solver/nlp/test_published.py"]
 LINEAR_SOLVERS = {
     "cholesky": {},
     "pcg": {"linear": int(Linear.PCG)},

@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import turbompc_gym as tg
-from turbompc_gym.solver import cuda_check, reference
-from turbompc_gym.solver.qp_data import Method, Purpose
-from turbompc_gym.solver.reference import pcg
-from turbompc_gym.solver.reference.linear_solvers import LINEAR_SOLVERS
+from turbompc_gym.solver.qp import reference
+from turbompc_gym.solver.qp.cuda import self_check as cuda_check
+from turbompc_gym.solver.qp.data import Method, Purpose
+from turbompc_gym.solver.qp.reference import pcg
+from turbompc_gym.solver.qp.reference.linear_solvers import LINEAR_SOLVERS
 
 ADMM = {"method": "admm", "gradient_method": "admm"}
 

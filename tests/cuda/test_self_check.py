@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 import turbompc_gym as tg
 from turbompc_gym.cli import main
-from turbompc_gym.solver import cuda, cuda_check
+from turbompc_gym.solver.qp.cuda import loader as cuda
+from turbompc_gym.solver.qp.cuda import self_check as cuda_check
 
 pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("emulated")]
 

@@ -2,13 +2,13 @@
 
 import jax
 
-from .backends import describe_backends
-from .constraints import Constraint, control_bounds, state_bounds
-from .dynamics import discrete, euler, implicit, midpoint, rk4, trapezoid
-from .names import SlowPathWarning
-from .options import Options
-from .problem import Problem
-from .solution import Guess, Solution, Status
+from .api.constraints import Constraint, control_bounds, state_bounds
+from .api.dynamics import discrete, euler, implicit, midpoint, rk4, trapezoid
+from .api.messages import SlowPathWarning
+from .api.options import Options
+from .api.problem import Problem
+from .api.solution import Guess, Solution, Status
+from .runtime.native import describe_backends
 from .solve import blank_solution, solve
 
 jax.config.update("jax_enable_x64", True)

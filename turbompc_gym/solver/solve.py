@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .blame import assign_blame, no_blame
-from .derivatives import Answer, tangent_of
-from .instance import Instance, Outcome
-from .linear_quadratic import solve_linear_quadratic
-from .meshes import on_any_mesh
-from .model import Model, Point, scaled
-from .optimality import slack_penalty, violation
-from .options import Options
-from .prepared import prepare
-from .problem import Problem
-from .solution import Blame, Guess, Solution, Status
-from .sqp import solve_nonlinear
-from .starts import cold_start, first_point, origin
-from .tracing import Theta
+from .api.options import Options
+from .api.problem import Problem
+from .api.solution import Blame, Guess, Solution, Status
+from .nlp.context import Instance, Outcome
+from .nlp.diagnosis import assign_blame, no_blame
+from .nlp.linear_quadratic import solve_linear_quadratic
+from .nlp.residuals import slack_penalty, violation
+from .nlp.sensitivity import Answer, tangent_of
+from .nlp.sqp.loop import solve_nonlinear
+from .nlp.starts import cold_start, first_point, origin
+from .runtime.sharding import on_any_mesh
+from .transcription.cache import prepare
+from .transcription.scaled_problem import Model, Point, scaled
+from .transcription.tracing import Theta
 
 _DEFAULTS = Options()
 

@@ -1,0 +1,233 @@
+"""A `tg.Problem` as the stage-wise program that Fatrop takes, with compiled derivatives.
+
+Stage t has a state and a control. They are x_t and u_t if the problem is explicit and has no
+coupling cost. Otherwise the state is (x_t, u_t), and the control is what of the next stage the
+dynamics leave open. A soft row is its penalty, which needs no slack variable.
+"""
+
+import operator
+import subprocess
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import casadi
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import turbompc_gym as tg
+from turbompc_gym.solver.compiler.tape.scalarise import ScalarTerm
+from turbompc_gym.solver.compiler.terms import Term
+from turbompc_gym.solver.nlp.starts import origin
+from turbompc_gym.solver.transcription.params import Params
+from turbompc_gym.solver.transcription.scaled_problem import Model
+from turbompc_gym.solver.transcription.tracing import Tracing
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq")},
+    "div": operator.truediv,
+    "abs": casadi.fabs,
+    "max": casadi.fmax,
+    "min": casadi.fmin,
+    "select": lambda condition, if_false, if_true: casadi.if_else(condition, if_true, if_false),
+}
+_FIRST_TABLE = 3  # a tape's inputs before this are the point's
+
+
+class StagewiseProgram:
+    def __init__(self, problem: tg.Problem, params: Any) -> None:
+        leaves = Params(params)
+        tracing = Tracing(leaves, held=(), told=set())
+        self._model = model = Model(problem, tracing)
+        self._closed_over = tuple(tracing.closed_over)
+        theta = (*leaves.numbers(held=()), *self._closed_over)
+        self._soft = np.any(np.asarray(model.limits(theta).softness) > 0, axis=0)
+        if not self._soft[: model.general].all():
+            raise ValueError("hard general constraints are not translated")
+        self._lifted = model.implicit or model.coupling_cost is not None
+        n, states = model.variables, model.states
+        self._states = n if self._lifted else states
+        self._controls = n if model.implicit else n - states
+        stages = np.arange(model.horizon), np.array([model.horizon])
+        self._terms = [
+            ScalarTerm(Term(self._stage(last), at), theta, origin(model), _FIRST_TABLE)
+            for last, at in zip((False, True), stages, strict=True)
+        ]
+        self._numbers = jax.jit(self._tables_and_limits)
+        self._widths = [table.shape[1] for table in self._numbers(theta)[0]]
+
+    def solver(self, name: str, settings: dict[str, Any], library: Path) -> casadi.Function:
+        """`name` is "fatrop" or "ipopt". The functions are compiled into `library` once."""
+        if not library.exists():
+            self._compile(library)
+        options = {name: settings, "print_time": False, "record_time": True}
+        options |= {"calc_lam_p": False}
+        options["cache"] = {
+            function: casadi.external(function, str(library))
+            for function in ("nlp_f", "nlp_g", "nlp_grad", "nlp_grad_f", "nlp_jac_g", "nlp_hess_l")
+        }
+        if name == "ipopt":
+            for function in ("nlp_grad_f", "nlp_hess_l"):
+                compiled = casadi.external(f"ipopt_{function}", str(library))
+                inputs = compiled.mx_in()
+                options["cache"][function] = casadi.Function(
+                    function, inputs, compiled.call(inputs)
+                )
+        program = self._program()[0]
+        if name == "fatrop":
+            equalities = [True] * program["g"].shape[0]
+            options |= {"structure_detection": "auto", "equality": equalities}
+        return casadi.nlpsol(name, name, program, options)
+
+    def arguments(self, inputs: tg.Inputs, guess: tg.Solution) -> dict[str, Any]:
+        model = self._model
+        numbers = Params(inputs.params).numbers(held=())
+        tables, limits = self._numbers((*numbers, *self._closed_over))
+        z = np.hstack([guess.states, guess.controls]) / model.scale
+        lower, upper = np.full(z.shape, -np.inf), np.full(z.shape, np.inf)
+        for row, variable in enumerate(model.bounded, model.general):
+            if not self._soft[row]:
+                lower[:, variable], upper[:, variable] = (limit[:, row] for limit in limits[:2])
+        given = np.concatenate([x for x in (inputs.x0, inputs.u0) if x is not None])
+        for array in (z, lower, upper):
+            array[0, : len(given)] = given / model.scale[: len(given)]
+        return {
+            "x0": self._flat(z, z),
+            "lbx": self._flat(lower, np.full(z.shape, -np.inf)),
+            "ubx": self._flat(upper, np.full(z.shape, np.inf)),
+            "p": np.concatenate([np.ravel(table) for table in tables]),
+            "lbg": 0.0,
+            "ubg": 0.0,
+        }
+
+    def _flat(self, z: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+        if not self._lifted:
+            return z.ravel()
+        return np.append(np.hstack([z[:-1], ahead[1:, -self._controls :]]), z[-1])
+
+    def _stage(self, last: bool) -> Callable[..., Any]:
+        model = self._model
+
+        def parts(theta: Any, window: Any, t: jax.Array) -> dict[tuple[str, int], jax.Array]:
+            z, z_next, equalities = window.z, window.z_next, jnp.zeros(0)
+            if last:
+                cost, following = model.terminal_cost(theta, z, t), jnp.zeros(0)
+            else:
+                if model.implicit:
+                    equalities = model.dynamics(theta, z, z_next, t)
+                else:
+                    z_next = jnp.append(model.dynamics(theta, z, t), z_next[model.states :])
+                cost, following = model.cost(theta, z, t), z_next[: self._states]
+                if model.coupling_cost:
+                    cost += model.coupling_cost(theta, z, z_next, t)
+            rows = [r.function(theta, z, t) if r.function else z[r.variables] for r in model.blocks]
+            soft = jnp.concatenate(rows)[self._soft]
+            lower, upper, softness = (limit[t, self._soft] for limit in model.limits(theta))
+            weight = jnp.where(softness > 0, 1 / softness, 0.0)
+            cost += weight @ (soft - jnp.clip(soft, lower, upper)) ** 2 / 2
+            return {("cost", 0): cost, ("rows", 0): jnp.append(-following, equalities)}
+
+        return parts
+
+    def _tables_and_limits(self, theta: Any) -> tuple[list[jax.Array], Any]:
+        def table(term: ScalarTerm) -> jax.Array:
+            columns = [jnp.zeros((1, 0)), *term.further_inputs(theta)]
+            return jnp.hstack(
+                [jnp.broadcast_to(c, (len(term.stages), c.shape[1])) for c in columns]
+            )
+
+        self._offsets = [
+            np.cumsum([0, *(c.shape[1] for c in term.further_inputs(theta))])
+            for term in self._terms
+        ]
+        return [table(term) for term in self._terms], self._model.limits(theta)
+
+    def _stage_functions(self, last: bool) -> dict[str, casadi.Function]:
+        term, n = self._terms[last], self._model.variables
+        w = casadi.SX.sym("w", n if last else self._states + self._controls)
+        table, entries = casadi.SX.sym("table", self._widths[last]), casadi.vertsplit(w)
+        points = entries[:n], ([0.0] * n + entries[n:])[-n:]
+        values: list[Any] = []
+        for kind, *details in term.graph.nodes:
+            if kind == "constant":
+                values.append(casadi.SX(details[0]))
+            elif kind != "load":
+                operation = _OPERATIONS.get(kind) or getattr(casadi, kind)
+                values.append(operation(*(values[operand] for operand in details)))
+            elif details[0] >= _FIRST_TABLE:
+                values.append(table[self._offsets[last][details[0] - _FIRST_TABLE] + details[2]])
+            else:
+                values.append(casadi.SX(points[details[1]][details[2]] if details[0] == 0 else 0))
+        cost = values[int(term.parts["cost", 0])]
+        rows = casadi.vertcat(casadi.SX(0, 1), *(values[node] for node in term.parts["rows", 0]))
+        weight, y = casadi.SX.sym("weight"), casadi.SX.sym("y", rows.shape[0])
+        hessian, slope = casadi.hessian(weight * cost + casadi.dot(y, rows), w)
+        results = {
+            "f": [cost],
+            "g": [rows],
+            "grad": [casadi.densify(casadi.gradient(cost, w))],
+            "jac": [rows, casadi.jacobian(rows, w)],
+            "hess": [casadi.densify(slope), hessian],
+        }
+        return {
+            name: casadi.Function(
+                f"{name}_{last}",
+                [w, table, weight, y][: 4 if name == "hess" else 2],
+                out,
+                {"cse": True},
+            )
+            for name, out in results.items()
+        }
+
+    def _program(self) -> tuple[dict[str, Any], list[casadi.Function]]:
+        """The program, and its derivatives put together from the stages'."""
+        horizon = self._model.horizon
+        stages = [self._stage_functions(False)] * horizon + [self._stage_functions(True)]
+
+        def symbols(name: str, sizes: list[int]) -> tuple[casadi.MX, list[casadi.MX]]:
+            whole = casadi.MX.sym(name, sum(sizes))
+            return whole, casadi.vertsplit(whole, np.cumsum([0, *sizes]).tolist())
+
+        (x, xs), (p, ps), (y, ys) = (
+            symbols(name, [stage["hess"].size1_in(i) for stage in stages])
+            for name, i in (("x", 0), ("p", 1), ("y", 3))
+        )
+        weight = casadi.MX.sym("weight")
+
+        def each(name: str) -> list[tuple[casadi.MX, ...]]:
+            calls = [
+                stage[name].call([xs[t], ps[t], weight, ys[t]][: stage[name].n_in()])
+                for t, stage in enumerate(stages)
+            ]
+            return list(zip(*calls, strict=True))
+
+        # Each stage's first rows are completed by the next stage's state.
+        t, i = np.divmod(np.arange(horizon * self._states), self._states)
+        places = (t * ys[0].shape[0] + i).tolist(), ((t + 1) * xs[0].shape[0] + i).tolist()
+        arriving = casadi.DM.triplet(*places, casadi.DM.ones(len(t)), y.shape[0], x.shape[0])
+        cost, gradient = sum(each("f")[0]), casadi.vertcat(*each("grad")[0])
+        (values, jacobians), (slopes, hessians) = each("jac"), each("hess")
+        rows = casadi.vertcat(*each("g")[0]) + arriving @ x
+        jacobian = [casadi.vertcat(*values) + arriving @ x, casadi.diagcat(*jacobians) + arriving]
+        hessian = [casadi.vertcat(*slopes) + arriving.T @ y, casadi.diagcat(*hessians)]
+        functions = [
+            casadi.Function("nlp_f", [x, p], [cost]),
+            casadi.Function("nlp_g", [x, p], [rows]),
+            casadi.Function("nlp_grad_f", [x, p], [gradient]),
+            casadi.Function("ipopt_nlp_grad_f", [x, p], [cost, gradient]),
+            # CasADi calls this once after a solve, and reads only the cost and the rows.
+            casadi.Function("nlp_grad", [x, p, weight, y], [cost, rows, 0 * x, 0 * p]),
+            casadi.Function("nlp_jac_g", [x, p], jacobian),
+            casadi.Function("nlp_hess_l", [x, p, weight, y], hessian),
+            casadi.Function("ipopt_nlp_hess_l", [x, p, weight, y], [casadi.triu(hessian[1])]),
+        ]
+        return {"x": x, "p": p, "f": cost, "g": rows}, functions
+
+    def _compile(self, library: Path) -> None:
+        generator = casadi.CodeGenerator(library.with_suffix(".c").name)
+        for function in self._program()[1]:
+            generator.add(function)
+        source = generator.generate(f"{library.parent}/")
+        flags = ["-O2", "-march=native", "-fno-math-errno", "-fPIC", "-shared"]
+        subprocess.run(["cc", *flags, source, "-o", str(library), "-lm"], check=True)

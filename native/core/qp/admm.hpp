@@ -1,0 +1,143 @@
+// The paper's ADMM: OSQP's splitting, with slack variables folded into the projection.
+#pragma once
+
+#include <cmath>
+
+#include "termination.hpp"
+
+namespace turbompc::TG_BUILD {
+
+constexpr double kEqualityRhoFactor = 1e3;
+constexpr double kSmallestAdmmRho = 1e-6;
+constexpr double kLargestAdmmRho = 1e6;
+constexpr int kAdmmCheckInterval = 5;  // a residual check costs as much as an iteration
+
+// argmin over z of (rho/2) (z - v)^2 + dist(z, [lower, upper])^2 / (2 softness)
+template <class Vec>
+TG_INLINE Vec project_row(Vec v, Limits<Vec> row, Vec rho) {
+  const Vec nearest = clip(v, row.lower, row.upper), give = rho * row.softness;
+  return nearest + give / (1.0 + give) * (v - nearest);
+}
+
+template <class Team>
+struct Admm {
+  using Q = Qp<Team>;
+  using Vec = typename Team::Vec;
+  using Mask = MaskOf<Vec>;
+
+  Progress<Vec> progress;
+  Vec rho;
+  Mask stale;  // S has changed since it was factored
+  int sweeps;
+
+  TG_FN void start(const Team& team, Q& qp, const Settings& settings) {
+    progress = begin(team, qp, settings);
+    rho = splat<Vec>(settings.admm_rho);
+    stale = progress.running();
+    sweeps = 0;
+    team.for_each(qp.chunks, [&](int j) { Q::vecs(qp.proximal)[j] = progress.cost.scale; });
+    set_weights(team, qp);
+    for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+      const Vec weight = Q::vecs(qp.weight)[i];
+      Q::vecs(qp.copy)[i] =
+          project_row(Q::vecs(qp.rows)[i] + Q::vecs(qp.y)[i] / weight, row, weight);
+    });
+  }
+
+  TG_INLINE Vec shift(const Settings& settings) const {
+    return settings.admm_sigma / progress.cost.scale + progress.damping;
+  }
+
+  // The primal update, solved for its change: S d = -(Px + q + A'(y + rho (Ax - z))).
+  TG_FN void prepare(const Team& team, Q& qp, const Settings& settings) {
+    team.for_each(qp.row_count, [&](int i) {
+      const Vec gap = Q::vecs(qp.copy)[i] - Q::vecs(qp.rows)[i];
+      Q::vecs(qp.row_work)[i] = Q::vecs(qp.weight)[i] * gap - Q::vecs(qp.y)[i];
+    });
+    const Vec damping = settings.purpose == Purpose::kStep ? progress.damping : Vec{};
+    team.for_each(qp.variable_count, [&](int i) {
+      const Vec pull = damping * progress.cost.scale * Q::vecs(qp.x)[i];
+      Q::vecs(qp.step)[i] = -(Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i] + pull);
+    });
+    add_transposed_rows(team, qp, qp.step, qp.row_work);
+  }
+
+  TG_FN void advance(const Team& team, Q& qp, const Settings& settings, Mask factored) {
+    stale = progress.running() && !factored;
+    raise_damping(stale, progress);
+    const Mask moving = progress.running() && factored;
+    sweep(team, qp, settings.admm_relaxation, moving);
+
+    ++sweeps;
+    const bool adapt = sweeps % settings.admm_rho_interval == 0;
+    if (!adapt && sweeps % kAdmmCheckInterval != 0) return;
+    const Vec primal_before = progress.primal;
+    measure_residuals(team, qp, settings, moving, progress);
+    judge(team, qp, settings, moving, progress.primal > 0.99 * primal_before, progress);
+    if (adapt) adapt_rho(team, qp, settings, moving && progress.running());
+  }
+
+ private:
+  TG_FN void set_weights(const Team& team, Q& qp) const {
+    for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+      const Vec inequality =
+          finite(row.lower) || finite(row.upper) ? rho : splat<Vec>(kSmallestAdmmRho);
+      Q::vecs(qp.weight)[i] = row.lower == row.upper ? kEqualityRhoFactor * rho : inequality;
+    });
+  }
+
+  // Relaxation, projection and dual update. Leaves the change of the multipliers in row_work.
+  TG_FN static void sweep(const Team& team, Q& qp, double alpha, Mask moving) {
+    fill(team, qp.row_work, qp.row_count, 0.0);
+    add_rows(team, qp, qp.row_work, qp.step);
+    multiply_hessian(team, qp, qp.work, qp.step);
+    team.for_each(qp.variable_count, [&](int i) {
+      Q::vecs(qp.x)[i] += moving ? alpha * Q::vecs(qp.step)[i] : Vec{};
+      Q::vecs(qp.px)[i] += moving ? alpha * Q::vecs(qp.work)[i] : Vec{};
+    });
+    for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+      const Vec weight = Q::vecs(qp.weight)[i], change = Q::vecs(qp.row_work)[i];
+      const Vec value = Q::vecs(qp.rows)[i], y = Q::vecs(qp.y)[i], z = Q::vecs(qp.copy)[i];
+      const Vec v = alpha * (value + change) + (1.0 - alpha) * z + y / weight;
+      const Vec projected = project_row(v, row, weight);
+      const Vec next = moving ? weight * (v - projected) : y;
+      Q::vecs(qp.rows)[i] = moving ? value + alpha * change : value;
+      Q::vecs(qp.copy)[i] = moving ? projected : z;
+      Q::vecs(qp.y)[i] = next;
+      Q::vecs(qp.row_work)[i] = next - y;
+    });
+  }
+
+  // rho *= sqrt(relative primal residual / relative dual residual), if that is a large change.
+  TG_FN void adapt_rho(const Team& team, Q& qp, const Settings& settings, Mask which) {
+    Vec primal{}, primal_size{}, dual{}, dual_size{};
+    team.for_each(qp.row_count, [&](int i) {
+      const Vec value = Q::vecs(qp.rows)[i], z = Q::vecs(qp.copy)[i];
+      primal = larger(primal, absolute(value - z));
+      primal_size = larger(primal_size, larger(absolute(value), absolute(z)));
+    });
+    fill(team, qp.work, qp.variable_count, 0.0);
+    add_transposed_rows(team, qp, qp.work, qp.y);
+    team.for_each(qp.shape.pinned, [&](int j) { qp.work[j] = -(qp.gradient[j] + qp.px[j]); });
+    const Vec damping = settings.purpose == Purpose::kStep ? progress.damping : Vec{};
+    team.for_each(qp.variable_count, [&](int i) {
+      const Vec x = Q::vecs(qp.x)[i], q = Q::vecs(qp.gradient)[i], aty = Q::vecs(qp.work)[i];
+      const Vec px = Q::vecs(qp.px)[i] + damping * progress.cost.scale * x;
+      dual = larger(dual, absolute(px + q + aty));
+      dual_size = larger(larger(dual_size, absolute(q)), larger(absolute(px), absolute(aty)));
+      primal_size = larger(primal_size, absolute(x));  // the dynamics rows hold no constant term
+    });
+    const Vec primal_ratio = team.max(primal), dual_ratio = team.max(dual);
+    const Vec numerator = primal_ratio * team.max(dual_size);
+    const Vec factor = team.sqrt(numerator / (dual_ratio * team.max(primal_size)));
+    const Vec wanted = clip(rho * factor, kSmallestAdmmRho, kLargestAdmmRho);
+    const double ratio = settings.admm_rho_ratio;
+    const Mask changing = which && (wanted > ratio * rho || ratio * wanted < rho);
+    if (!team.any(changing)) return;
+    rho = changing ? wanted : rho;
+    stale = stale || changing;
+    set_weights(team, qp);
+  }
+};
+
+}  // namespace turbompc::TG_BUILD

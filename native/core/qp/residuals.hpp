@@ -1,0 +1,165 @@
+// How far an iterate is from the KKT conditions. docs/method.md defines the residuals.
+//
+// Each entry is judged against its own terms. Adding those up takes as long as an iteration, so the
+// residuals are first bounded from above without them, which decides most problems.
+#pragma once
+
+#include "info.hpp"
+
+namespace turbompc::TG_BUILD {
+
+constexpr double kRounding = 1e-14;  // of a residual's terms: what float64 cannot resolve
+// An entry whose own terms are small must come within this many tolerances of them.
+constexpr double kOwnTerms = 100;
+constexpr double kNegligible = 1e-12;  // of the cost's size: smaller terms count as this large
+// Multipliers explain rounding only while their terms are within this factor of the cost's.
+constexpr double kLargestLeverage = 1e6;
+// A derivative's residuals are relative to its solution's length, times the curvature. One huge
+// weight may raise that curvature no further than this.
+constexpr double kStiffest = 1e3;
+// In reverse mode the rows' residuals reach the gradient times the changes of the multipliers,
+// which may be as large as the multipliers are. Neither residual counts for less than this share of
+// that.
+constexpr double kGradientShare = 1e-3;
+constexpr double kQuickMeasurements = 2;  // most solves need no more
+
+// A violation this far inside the tolerance activates no row, or rounding could flip a weakly
+// active row for ever.
+template <class Team, class Vec = typename Team::Vec>
+TG_INLINE Vec row_margin(const Qp<Team>& qp, const Settings& settings, int row) {
+  return 1e-3 * settings.primal_tolerance * smaller(Qp<Team>::vecs(qp.magnitude)[row], 1.0);
+}
+
+// A row that has a multiplier must lie on that bound, moved by its slack; any other, inside.
+template <class Vec>
+TG_INLINE Vec row_residual(Vec value, Vec y, Limits<Vec> row) {
+  const Vec relaxed = value - row.softness * y;
+  const Vec nearest =
+      y > 0.0 ? row.upper : (y < 0.0 ? row.lower : clip(value, row.lower, row.upper));
+  return absolute(relaxed - nearest);
+}
+
+// `noise(i)` is what rounding may have added to row i.
+template <class Team, class Noise, class Vec = typename Team::Vec>
+TG_FN Vec primal_residual(const Team& team, const Qp<Team>& qp, Noise noise) {
+  using Q = Qp<Team>;
+  Norm<Vec> rows;
+  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+    const Vec residual = row_residual(Q::vecs(qp.rows)[i], Q::vecs(qp.y)[i], row);
+    // A row with tiny coefficients is judged as if they were of size one.
+    const Vec strictness = larger(invert_power_of_two(Q::vecs(qp.magnitude)[i]), 1.0);
+    rows.add(larger(residual - noise(i), 0.0) * strictness);
+  });
+  return rows.over(team);
+}
+
+template <class Vec>
+struct DualUnits {
+  Vec whole;   // for an entry whose own terms are of the cost's size
+  Vec length;  // times a variable's curvature, a term of its entry
+
+  TG_INLINE Vec of(Vec own) const {
+    return smaller(kOwnTerms * larger(own, kNegligible * whole), whole);
+  }
+};
+
+// An upper bound that needs no products. With the Lagrangian's gradient in qp.work, it leaves the
+// size of each variable's own cost in qp.spare.
+template <class Team, class Vec>
+TG_FN Vec dual_residual_by_sizes(const Team& team, Qp<Team>& qp, Purpose purpose, Vec least,
+                                 DualUnits<Vec> units) {
+  using Q = Qp<Team>;
+  gather_curvatures(team, qp, qp.spare);
+  Norm<Vec> dual;
+  team.for_each(qp.variable_count, [&](int i) {
+    Vec& size = Q::vecs(qp.spare)[i];
+    size = units.length * larger(own_size(size, Q::vecs(qp.gradient)[i], purpose), least);
+    dual.add(Q::vecs(qp.work)[i] / units.of(size));
+  });
+  return dual.over(team);
+}
+
+// After that, with the terms of each entry added up.
+template <class Team, class Vec>
+TG_FN Vec dual_residual_by_terms(const Team& team, Qp<Team>& qp, DualUnits<Vec> units) {
+  using Q = Qp<Team>;
+  multiply_hessian(team, qp, qp.step, qp.x, Absolute{});
+  team.for_each(qp.variable_count,
+                [&](int i) { Q::vecs(qp.step)[i] += absolute(Q::vecs(qp.gradient)[i]); });
+  clear_pinned(team, qp, qp.step);
+  Norm<Vec> soft;  // these multipliers are slopes of the cost
+  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+    soft.add(row.softness > 0.0 ? Q::vecs(qp.y)[i] : Vec{});
+  });
+  const Vec most =
+      kLargestLeverage * larger(norm(team, qp.step, qp.variable_count), soft.over(team));
+  add_transposed_rows(team, qp, qp.step, qp.y, Absolute{});
+  Norm<Vec> dual;
+  team.for_each(qp.variable_count, [&](int i) {
+    const Vec terms = Q::vecs(qp.step)[i];
+    const Vec unit = units.of(larger(Q::vecs(qp.spare)[i], terms));
+    dual.add(larger(absolute(Q::vecs(qp.work)[i]) - kRounding * smaller(terms, most), 0.0) / unit);
+  });
+  return dual.over(team);
+}
+
+// Updates the residuals of the problems in `which`, from x, px, rows and y.
+template <class Team, class Vec>
+TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& settings,
+                             MaskOf<Vec> which, Progress<Vec>& progress) {
+  using Q = Qp<Team>;
+  team.for_each(qp.variable_count,
+                [&](int i) { Q::vecs(qp.work)[i] = Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i]; });
+  clear_pinned(team, qp, qp.work);
+  const CostSize<Vec>& cost = progress.cost;
+  DualUnits<Vec> units{splat<Vec>(1.0), splat<Vec>(1.0)};
+  Vec row_unit = splat<Vec>(1.0);
+  if (settings.purpose == Purpose::kDerivative) {
+    const Vec length = larger(norm(team, qp.x, qp.variable_count), progress.right_rows);
+    const Vec least = progress.right_side / larger(cost.curvature, 1.0);
+    units.length = larger(length, least) > 0.0 ? larger(length, least) : units.length;
+    units.whole =
+        units.length * (cost.curvature > 0.0 ? smaller(cost.curvature, kStiffest) : cost.scale);
+    const Vec force = larger(norm(team, qp.y, qp.row_count), progress.right_side) / kGradientShare;
+    const Vec reach = force / team.request(kLargestForce);
+    units.whole = force > 0.0 ? smaller(units.whole, force) : units.whole;
+    row_unit = reach > 0.0 ? smaller(units.length, reach) : units.length;
+  } else if (team.any(cost.curvature < 1.0)) {
+    const Vec size = larger(norm(team, qp.work, qp.variable_count), cost.curvature);
+    units.whole = size > 0.0 ? smaller(size, 1.0) : splat<Vec>(1.0);
+  }
+  if (settings.purpose == Purpose::kStep) {
+    team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
+      const int i = t * qp.chunks + j;
+      Q::vecs(qp.work)[i] += progress.damping * Q::vecs(qp.proximal)[j] * Q::vecs(qp.x)[i];
+    });
+  }
+  add_transposed_rows(team, qp, qp.work, qp.y);
+  const Vec imbalance = norm(team, qp.work, qp.variable_count);
+  Vec primal = primal_residual(team, qp, [](int) { return Vec{}; }) / row_unit;
+  Vec dual = imbalance / units.of(units.length * cost.least);
+
+  progress.measurements += which ? splat<Vec>(1.0) : Vec{};
+  const auto late = which && progress.measurements > kQuickMeasurements;
+  const auto rounded = late && primal > settings.primal_tolerance;
+  if (team.any(rounded)) {
+    load_offsets(team, qp, qp.row_spare);
+    team.for_each(qp.row_count,
+                  [&](int i) { Q::vecs(qp.row_spare)[i] = absolute(Q::vecs(qp.row_spare)[i]); });
+    add_rows(team, qp, qp.row_spare, qp.x, Absolute{});
+    const auto noise = [&](int i) { return kRounding * Q::vecs(qp.row_spare)[i]; };
+    primal = rounded ? primal_residual(team, qp, noise) / row_unit : primal;
+  }
+  const auto doubted = which && dual > settings.dual_tolerance;
+  if (team.any(doubted)) {
+    const Vec by_sizes = dual_residual_by_sizes(team, qp, settings.purpose, cost.least, units);
+    dual = doubted ? by_sizes : dual;
+    const auto close = imbalance <= settings.dual_tolerance * units.whole;
+    const auto open = doubted && (late || close) && dual > settings.dual_tolerance;
+    if (team.any(open)) dual = open ? dual_residual_by_terms(team, qp, units) : dual;
+  }
+  progress.primal = which ? primal : progress.primal;
+  progress.dual = which ? dual : progress.dual;
+}
+
+}  // namespace turbompc::TG_BUILD

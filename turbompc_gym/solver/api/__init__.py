@@ -1,0 +1,1 @@
+"""What a user writes and reads: the problem, the options and the solution."""

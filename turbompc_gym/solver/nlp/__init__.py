@@ -1,0 +1,1 @@
+"""Solves the nonlinear program, judges the result, and differentiates it."""

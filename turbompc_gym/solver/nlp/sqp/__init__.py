@@ -1,0 +1,1 @@
+"""Sequential quadratic programming, with a file for each of its rules."""

@@ -1,0 +1,137 @@
+"""The self-check of a GPU: small QPs, forward and backward, against the CPU's answers."""
+
+import importlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...api.options import Options
+from ..data import Layout, Linear, Method, Purpose, Qp, Settings, result_shapes
+
+native = importlib.import_module("turbompc_gym._native")
+
+_LANES = 20
+_TOLERANCE = 1e-9
+_AGREEMENT = 1e-6
+_IN_SHARED = {"threads": 32, "shared_bytes": 2**20}
+_IN_GLOBAL = {"threads": 128, "shared_bytes": 0}
+
+
+class _Case(NamedTuple):
+    name: str
+    method: Method
+    purpose: Purpose
+    linear: Linear
+    tuning: dict[str, int]
+
+
+_CASES = (
+    _Case("Newton", Method.NEWTON, Purpose.WHOLE, Linear.CHOLESKY, _IN_SHARED),
+    _Case("Newton in global memory", Method.NEWTON, Purpose.STEP, Linear.CHOLESKY, _IN_GLOBAL),
+    _Case("ADMM", Method.ADMM, Purpose.WHOLE, Linear.PCG, _IN_SHARED),
+    _Case("a derivative", Method.NEWTON, Purpose.DERIVATIVE, Linear.CHOLESKY, _IN_GLOBAL),
+)
+
+
+def disagreement(library: str, device: Any) -> str | None:
+    """The first way in which the device's answers are wrong, if there is one."""
+    try:
+        for name, found, expected in _comparisons(library, device):
+            error = np.max(np.abs(found - expected) / (1 + np.abs(expected)))
+            if not error <= _AGREEMENT:
+                return f"the GPU and the CPU differ by {error:.1e} in {name}"
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises a handler's as either
+        return str(error).splitlines()[0]
+    return None
+
+
+def tight_settings(method: Method, purpose: Purpose) -> Settings:
+    admm = {name: getattr(Options, name) for name in Settings._fields if name.startswith("admm_")}
+    return Settings(method, purpose, 2000, _TOLERANCE, _TOLERANCE, _TOLERANCE, **admm)
+
+
+def solve_on_cpu(qp: Sequence[Any], layout: Layout, settings: Settings) -> list[np.ndarray]:
+    """One QP, with no help from JAX: JAX_PLATFORMS may leave the CPU out."""
+    results = [np.zeros(shape) for shape in result_shapes(layout, Qp(*qp).values.shape[-1])]
+    arrays = [np.ascontiguousarray(array, np.float64) for array in qp]
+    native.solve_qp(layout.bounded, arrays, results, settings.attributes(layout))
+    return results
+
+
+def _comparisons(library: str, device: Any) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    def call(kind: str, like: Sequence[Any], arrays: Sequence[Any], **attributes: Any) -> Any:
+        types = [jax.ShapeDtypeStruct(array.shape, np.float64) for array in like]
+        target = jax.ffi.ffi_call(f"turbompc_{library}_{kind}", types)
+        return jax.device_get(target(*jax.device_put(arrays, device), rank=1, **attributes))
+
+    random = np.random.default_rng(0)
+    for case in _CASES:
+        qp, layout = random_batch(random, case.purpose, _LANES)
+        settings = tight_settings(case.method, case.purpose)
+        lanes = [
+            solve_on_cpu([array[lane % len(array)] for array in qp], layout, settings)
+            for lane in range(_LANES)
+        ]
+        expected = [np.stack(parts) for parts in zip(*lanes, strict=True)]
+        attributes = settings.attributes(layout, case.linear) | case.tuning
+        found = call("qp", expected, [np.array(layout.bounded, np.int32), *qp], **attributes)
+        yield f"the status of {case.name}", found[3][:, 0], expected[3][:, 0]
+        for part, name in enumerate(("solution", "costates", "multipliers")):
+            yield f"the {name} of {case.name}", found[part][1:], expected[part][1:]
+
+    strips, right_side, solution = random_systems(random, _LANES)
+    worked = np.ones((_LANES, 1))
+    found = call("system", [solution, worked], [strips, right_side], indefinite=0, **_IN_SHARED)
+    yield "a linear solve's status", found[1], worked
+    yield "a linear solve", found[0], solution
+
+
+def random_batch(random: np.random.Generator, purpose: Purpose, lanes: int) -> tuple[Qp, Layout]:
+    """Feasible QPs with every kind of row. They share their dynamics, and the first holds a NaN."""
+    horizon, states, n = 3, 3, 5
+    nodes, layout = horizon + 1, Layout(horizon, states, n, bounded=(3, 4), pinned=states)
+
+    def normal(*shape: int) -> np.ndarray:
+        return random.normal(size=(lanes, *shape))
+
+    def shared(*array: Any) -> np.ndarray:
+        return np.array([array], np.float64)
+
+    root, gradient = normal(nodes, n, n), normal(nodes, n)
+    gradient[0, 1, 0] = np.nan
+    reach = np.array([0.0, np.inf, 0.0] if purpose == Purpose.DERIVATIVE else [0.2, 0.3, 0.1])
+    implicit = int(purpose != Purpose.WHOLE)
+    arrays = (
+        root @ root.mT / n + np.eye(n),
+        0.05 * normal(horizon * implicit, n, n),
+        gradient,
+        np.eye(states, n) + 0.3 * normal(horizon, states, n)[:1],
+        0.1 * normal(implicit, states, n) - np.eye(states, n),
+        normal(nodes, 1, n),
+        0.3 * normal(horizon, states),
+        0.1 * normal(nodes, 3),
+        shared(-reach),
+        shared(reach),
+        shared([0.1, 0.0, 0.0]),
+        normal(0, n),
+        shared(np.zeros(states)),
+        shared(np.zeros(3)),
+        shared([1.0, 0.0, 0.0, 0.0, 1.0]),
+    )
+    return Qp._make(arrays), layout
+
+
+def random_systems(
+    random: np.random.Generator, lanes: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Strips of S, right sides and their solutions."""
+    nodes, n = 4, 3
+    root = random.normal(size=(lanes, nodes, n, n))
+    own, coupling = root @ root.mT + 2 * np.eye(n), random.uniform(-0.3, 0.3, root.shape)
+    solution = random.normal(size=(lanes, nodes, n, 1))
+    right_side = own @ solution
+    right_side[:, :-1] += coupling[:, :-1] @ solution[:, 1:]
+    right_side[:, 1:] += coupling[:, :-1].mT @ solution[:, :-1]
+    return np.concatenate([own, coupling], axis=-1), right_side[..., 0], solution[..., 0]

@@ -1,0 +1,135 @@
+"""Solves the QPs of a whole batch in one call, on the back end that options and platform pick."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..api.options import Options
+from ..runtime.batching import Shape, call_batched, call_native, map_lanes
+from ..transcription.scaled_problem import Limits, Model, Point
+from . import reference
+from .cuda import loader as cuda
+from .data import Layout, Linear, Method, Purpose, Qp, Report, Settings, result_shapes
+from .native_systems import check_platform
+
+_DEFAULT_ITERATIONS = {Method.NEWTON: 500, Method.ADMM: 20_000}
+_DERIVATIVE_TOLERANCE = 1e-9
+# Most take two. Weights that span more digits than float64 has can take many hundreds.
+_DERIVATIVE_ITERATIONS = {Method.NEWTON: 2_000, Method.ADMM: 20_000}
+_STEP_ACCURACY = 0.1  # of the tolerance: the rest is left for the problem's curvature
+
+
+def uses_native_code(options: Options) -> bool:
+    return options.backend != "jax" and options.linear_solver != "dense"
+
+
+def solve_qp(
+    model: Model,
+    options: Options,
+    purpose: Purpose,
+    arrays: Mapping[str, jax.Array],
+    limits: Limits,
+    *,
+    pinned: int,
+    start: Point,
+    wanted: Any = True,
+    damping: Any = 0.0,
+    largest_force: Any = 0.0,
+    cold_start: Any = False,
+    needs_proof: Any = False,
+) -> tuple[Point, Report]:
+    """`arrays` holds the QP's matrices and vectors by name. A start with no rows of z is zero."""
+    qp = Qp(
+        **{name: array for name, array in arrays.items() if name in Qp._fields},
+        **limits._asdict(),
+        start=start.z,
+        costates=start.costates,
+        multipliers=start.multipliers,
+        request=jnp.array(
+            [[wanted, damping, largest_force, cold_start, needs_proof | model.affine]], jnp.float64
+        ),
+    )
+    layout = Layout(model.horizon, model.states, model.variables, model.bounded, pinned)
+    kernel = _QpKernel(layout, model.rows, _settings(model, options, purpose), options)
+    z, costates, multipliers, report = call_batched(kernel, *qp)
+    status, iterations, *rest = jnp.unstack(report)
+    return Point(z, costates, multipliers), Report(
+        status.astype(int), iterations.astype(int), *rest
+    )
+
+
+def _settings(model: Model, options: Options, purpose: Purpose) -> Settings:
+    if purpose == Purpose.DERIVATIVE:
+        method = Method.ADMM if options.gradient_method == "admm" else Method.NEWTON
+        iterations = _DERIVATIVE_ITERATIONS[method]
+        dual = primal = acceptable = _DERIVATIVE_TOLERANCE
+    else:
+        method = Method.ADMM if options.method == "admm" else Method.NEWTON
+        iterations = options.max_qp_iterations or _DEFAULT_ITERATIONS[method]
+        dual = options.tolerance * (_STEP_ACCURACY if purpose == Purpose.STEP else 1.0)
+        # A scaled row must also meet the tolerance in the user's units.
+        largest_scale = largest_row_scale(model)
+        primal, acceptable = dual / largest_scale, options.tolerance / largest_scale
+    admm = {name: getattr(options, name) for name in Settings._fields if name.startswith("admm_")}
+    return Settings(method, purpose, iterations, dual, primal, acceptable, **admm)
+
+
+def largest_row_scale(model: Model) -> float:
+    return float(max(1.0, *model.scale[: model.states], *model.row_scale))
+
+
+@dataclass(frozen=True)
+class _QpKernel:
+    layout: Layout
+    rows: int
+    settings: Settings
+    options: Options
+
+    @property
+    def shapes(self) -> Sequence[Shape]:
+        return result_shapes(self.layout, self.rows)
+
+    def run(self, platform: str, rank: int, *arrays: jax.Array) -> Sequence[jax.Array]:
+        backend, solver = self.options.backend, self.options.linear_solver
+        if backend in ("cpu", "cuda") and backend != platform:
+            raise ValueError(
+                f"backend {backend!r} was asked for, but the computation runs on {platform!r}"
+            )
+        check_platform(solver, platform)
+        target = _native_target(self.options, platform)
+        if target is None:
+
+            def one_lane(*qp: jax.Array) -> Sequence[jax.Array]:
+                return reference.solve(Qp(*qp), self.layout, self.settings, solver)
+
+            return map_lanes(one_lane, rank, *arrays)
+        linear = Linear.PCG if solver == "pcg" else Linear.CHOLESKY
+        attributes = self.settings.attributes(self.layout, linear)
+        if platform == "cuda":
+            attributes |= cuda.tuning()
+        bounded = np.array(self.layout.bounded, np.int32)
+        return call_native(target, self.shapes, rank, [bounded], arrays, **attributes)
+
+
+def _native_target(options: Options, platform: str) -> str | None:
+    """The handler that runs the whole loop, or None for the JAX loop."""
+    if not uses_native_code(options):
+        return None
+    if platform == "cpu":
+        return "turbompc_solve_qp"
+    if platform != "cuda":
+        warnings.warn(
+            f"no native solver is built for platform {platform!r}, so the much slower JAX "
+            "back end runs; Options(backend='jax') asks for it without this warning",
+            stacklevel=2,
+        )
+        return None
+    library: cuda.Library = "cudss" if options.linear_solver == "cudss" else "cuda"
+    if options.backend == "cuda" or library == "cudss":
+        cuda.require(library)
+    return f"turbompc_{library}_qp" if cuda.is_usable(library) else None

@@ -1,0 +1,82 @@
+"""The paper's ADMM: OSQP's splitting, with slack variables folded into the projection."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...nlp.residuals import largest
+from ..data import Purpose
+from .iterate import Prepared, Progress
+from .termination import judged
+
+_EQUALITY_FACTOR = 1e3
+_SMALLEST_RHO, _LARGEST_RHO = 1e-6, 1e6
+_CHECK_INTERVAL = 5
+
+
+class State(NamedTuple):
+    progress: Progress
+    z: jax.Array
+    rho: jax.Array
+
+
+class Admm:
+    def __init__(self, prepared: Prepared) -> None:
+        self._prepared, self._qp, self._settings = prepared, prepared.qp, prepared.settings
+        self.proximal = prepared.cost_scale
+
+    def start(self) -> State:
+        first, rho = self._prepared.first, jnp.full((), self._settings.admm_rho, float)
+        weight = self._weight(rho)
+        return State(first, self._project(first.rows + first.y / weight, weight), rho)
+
+    def system(self, state: State) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The primal update, for its change: S d = -(Px + q + A'(y + rho (Ax - z)))."""
+        now, weight = state.progress, self._weight(state.rho)
+        forces = self._qp.transposed_times(now.y + weight * (now.rows - state.z))
+        diagonal = self._settings.admm_sigma + now.damping * self.proximal
+        return diagonal, weight, -(self._curved(now) + self._qp.gradient + forces)
+
+    def advance(self, state: State, step: jax.Array, iteration: jax.Array) -> State:
+        before, weight = state.progress, self._weight(state.rho)
+        alpha, change = self._settings.admm_relaxation, self._qp.times_rows(step)
+        v = alpha * (before.rows + change) + (1 - alpha) * state.z + before.y / weight
+        z = self._project(v, weight)
+        now = before._replace(
+            x=before.x + alpha * step, rows=before.rows + alpha * change, y=weight * (v - z)
+        )
+
+        def checked() -> Progress:
+            return judged(self._prepared, before, now, self.proximal, iteration, stall=0.99)[0]
+
+        adapt = iteration % self._settings.admm_rho_interval == 0
+        now = jax.lax.cond(adapt | (iteration % _CHECK_INTERVAL == 0), checked, lambda: now)
+        state = State(now, z, state.rho)
+        return state._replace(rho=jax.lax.cond(adapt, self._adapted_rho, lambda s: s.rho, state))
+
+    def _weight(self, rho: jax.Array) -> jax.Array:
+        lower, upper, _ = self._qp.limits
+        inequality = jnp.where(jnp.isfinite(lower) | jnp.isfinite(upper), rho, _SMALLEST_RHO)
+        return jnp.where(lower == upper, _EQUALITY_FACTOR * rho, inequality)
+
+    def _project(self, v: jax.Array, rho: jax.Array) -> jax.Array:
+        """argmin over z of (rho/2) (z - v)^2 + dist(z, [lower, upper])^2 / (2 softness)"""
+        lower, upper, softness = self._qp.limits
+        nearest, give = jnp.clip(v, lower, upper), rho * softness
+        return nearest + give / (1 + give) * (v - nearest)
+
+    def _curved(self, now: Progress) -> jax.Array:
+        damping = now.damping if self._settings.purpose == Purpose.STEP else 0.0
+        return self._qp.times_hessian(now.x) + damping * self.proximal * now.x
+
+    def _adapted_rho(self, state: State) -> jax.Array:
+        """rho sqrt(relative primal / relative dual residual), if that is a large change."""
+        now, qp = state.progress, self._qp
+        terms = jnp.stack([self._curved(now), qp.gradient, qp.transposed_times(now.y)])
+        primal_size = jnp.maximum(largest(jnp.stack([now.rows, state.z])), largest(now.x))
+        primal = largest(now.rows - state.z) / primal_size
+        dual = largest(qp.on_free(terms.sum(axis=0))) / largest(terms)
+        wanted = jnp.clip(state.rho * jnp.sqrt(primal / dual), _SMALLEST_RHO, _LARGEST_RHO)
+        large = jnp.maximum(wanted / state.rho, state.rho / wanted) > self._settings.admm_rho_ratio
+        return jnp.where(large, wanted, state.rho)

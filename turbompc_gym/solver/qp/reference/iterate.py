@@ -1,0 +1,122 @@
+"""What both methods share: the start of a solve, its scales, and damping."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...api.solution import Status
+from ...nlp.residuals import largest, violation
+from ...transcription.scaled_problem import Limits
+from ..data import Purpose, Settings
+from .matrices import FullQp
+
+RUNNING = -1
+_RUIZ_PASSES = 3
+_LARGEST_DAMPING = 1e12
+_OUTLIER, _LARGEST_SPREAD, _SLOPE_SHARE = 2.0**10, 1e-16, 1e-3
+
+
+class Progress(NamedTuple):
+    x: jax.Array
+    rows: jax.Array  # their values at x
+    y: jax.Array
+    status: jax.Array
+    primal: jax.Array
+    dual: jax.Array
+    damping: jax.Array
+
+    def stop(self, condition: jax.Array, why: Status) -> "Progress":
+        stops = condition & (self.status == RUNNING)
+        return self._replace(status=jnp.where(stops, int(why), self.status))
+
+    def damped(self) -> "Progress":
+        """After a failed factorisation, which is the test for negative curvature."""
+        now = self.damping
+        raised = jnp.where(now < 1e-6, 1e-6, jnp.where(now < 1e-4, 100 * now, 8 * now))
+        return self._replace(damping=raised).stop(raised > _LARGEST_DAMPING, Status.NON_FINITE)
+
+
+class Prepared:
+    """A QP with its fixed rows dropped, its scales, and the first progress."""
+
+    def __init__(
+        self,
+        qp: FullQp,
+        x: jax.Array,
+        y: jax.Array,
+        request: jax.Array,
+        settings: Settings,
+        bounded: tuple[int, ...],
+    ) -> None:
+        """The last rows of a stage are simple bounds on the `bounded` variables."""
+        self.settings, self.bounded = settings, bounded
+        _, damping, self.largest_force, cold_start, self.needs_proof = request
+        if settings.purpose == Purpose.WHOLE:
+            cold = (cold_start != 0) | ~jnp.isfinite(jnp.sum(x) + jnp.sum(y))
+            x, y = jnp.where(cold & qp.free, 0.0, x), jnp.where(cold, 0.0, y)
+        plain = y.shape[1] - len(bounded)
+        self._derivative = settings.purpose == Purpose.DERIVATIVE
+        lower, upper, softness = qp.limits
+        numbers = (*qp[:6], x, y, softness, jnp.maximum(lower, 0), jnp.minimum(upper, 0))
+        finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(array)) for array in numbers]))
+        rows = qp.offset + qp.times_rows(x)
+        self.qp = qp = self._simplified(qp, rows)
+        y = jnp.where(jnp.isfinite(jnp.where(y > 0, qp.limits.upper, qp.limits.lower)), y, 0.0)
+
+        self.column_scale = _column_scales(jnp.maximum(abs(qp.here), abs(qp.after))[:, :plain])
+        size = jnp.max(jnp.maximum(abs(qp.here), abs(qp.after)) * self.column_scale, axis=2)
+        self.magnitude = jnp.where(size > 0, jnp.maximum(size, 2.0**-40), 1.0)
+        self.curvature = qp.on_free(abs(jnp.diagonal(qp.hessian, axis1=1, axis2=2)))
+        scale = _typical(self.curvature * self.column_scale**2)
+        if not self._derivative:
+            slope = _typical(qp.on_free(abs(qp.gradient + qp.times_hessian(x))) * self.column_scale)
+            scale = jnp.where(scale > 0, jnp.maximum(scale, _SLOPE_SHARE * slope), slope)
+        self.cost_scale = jnp.where(scale > 0, scale, 1.0)
+        # A bound on a variable that is far stiffer than the rest needs a penalty to match.
+        excess = (self.curvature * self.column_scale**2)[:, list(bounded)] / self.cost_scale
+        self.magnitude = self.magnitude.at[:, plain:].mul(jnp.where(excess > 4, excess**-0.5, 1.0))
+        self.margin = 1e-3 * settings.primal_tolerance * jnp.minimum(self.magnitude, 1.0)
+
+        crossed, unknown = jnp.max(lower - upper), jnp.full((), jnp.nan, float)
+        primal = jnp.where(finite & (crossed > 0), crossed, unknown)
+        first = Progress(x, rows, y, jnp.full((), RUNNING, int), primal, unknown, damping)
+        self.first = first.stop(~finite, Status.NON_FINITE).stop(crossed > 0, Status.INFEASIBLE)
+
+    def _simplified(self, qp: FullQp, rows: jax.Array) -> FullQp:
+        """Drops the hard rows on pinned variables alone, and a derivative's unused variables."""
+        lower, upper, softness = qp.limits
+        sizes = qp.absolute()
+        movable = sizes.times_rows(qp.free.astype(float)) > 0
+        excess = violation(rows, qp.limits)
+        holds = self._derivative | (excess <= self.settings.acceptable_violation)
+        dropped = ~movable & (softness == 0) & holds & (jnp.arange(len(rows)) == 0)[:, None]
+        self.fixed_violation = largest(jnp.where(dropped & (not self._derivative), excess, 0.0))
+        limits = Limits(
+            jnp.where(dropped, -jnp.inf, lower), jnp.where(dropped, jnp.inf, upper), softness
+        )
+        qp = qp._replace(limits=limits)
+        if not self._derivative:
+            return qp
+        reach = sizes.transposed_times((limits.lower == limits.upper).astype(float))
+        used = qp.free & (reach + abs(jnp.diagonal(qp.hessian, axis1=1, axis2=2)) > 0)
+        return qp._replace(gradient=jnp.where(used, qp.gradient, 0.0))
+
+
+def _typical(sizes: jax.Array) -> jax.Array:
+    """The largest, unless it is an outlier. native/core/qp/scaling.hpp has the rule."""
+    most = largest(sizes)
+    exponents = jnp.floor(jnp.log2(jnp.maximum(sizes, _LARGEST_SPREAD * most)))
+    mean = jnp.sum(exponents, where=sizes > 0) / jnp.maximum(jnp.sum(sizes > 0), 1)
+    return jnp.minimum(most, _OUTLIER * 2.0 ** jnp.round(mean))
+
+
+def _column_scales(sizes: jax.Array) -> jax.Array:
+    """Ruiz passes over the largest |A| of all stages."""
+    envelope = jnp.max(sizes, axis=0)
+    scale = jnp.ones(envelope.shape[1])
+    for _ in range(_RUIZ_PASSES):
+        row_size = jnp.max(envelope * scale, axis=1, keepdims=True)
+        size = jnp.max(envelope * scale / jnp.where(row_size > 0, row_size, 1.0), axis=0)
+        scale = jnp.where(size > 0, jnp.minimum(scale / jnp.sqrt(size), 2.0**20), scale)
+    return scale

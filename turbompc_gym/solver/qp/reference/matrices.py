@@ -1,0 +1,113 @@
+"""A QP with every block written out, and the products with its matrices."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...transcription.scaled_problem import Limits
+from ..data import Layout, Qp
+
+
+class FullQp(NamedTuple):
+    """Stage t's rows are `offset + here x_t + after x_{t+1}`: its dynamics, then its inequalities.
+
+    Each array has N + 1 stages. What would reach past the last one is zero, or free.
+    """
+
+    hessian: jax.Array
+    cross: jax.Array
+    gradient: jax.Array
+    here: jax.Array
+    after: jax.Array
+    offset: jax.Array
+    limits: Limits
+    free: jax.Array  # the variables that are not pinned
+
+    def times_hessian(self, x: jax.Array) -> jax.Array:
+        from_before = previous(_apply_transposed(self.cross, x))
+        return _apply(self.hessian, x) + _apply(self.cross, following(x)) + from_before
+
+    def times_rows(self, x: jax.Array) -> jax.Array:
+        return _apply(self.here, x) + _apply(self.after, following(x))
+
+    def transposed_times(self, y: jax.Array) -> jax.Array:
+        return _apply_transposed(self.here, y) + previous(_apply_transposed(self.after, y))
+
+    def absolute(self) -> "FullQp":
+        """Its products with |x| give the size of the terms that this QP's add up."""
+        return FullQp._make([*map(jnp.abs, self[:6]), *self[6:]])
+
+    def on_free(self, x: jax.Array) -> jax.Array:
+        return jnp.where(self.free, x, 0.0)
+
+    def assemble(self, diagonal: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """S_tt and S_{t,t+1} of S = P + diag(diagonal) + A' diag(weight) A.
+
+        A pinned variable's row and column are the identity's.
+        """
+
+        def weighted(left: jax.Array, right: jax.Array) -> jax.Array:
+            return jnp.einsum("tki,tk,tkj->tij", left, weight, right)
+
+        identity = jnp.eye(self.hessian.shape[-1])
+        own = self.hessian + diagonal * identity + weighted(self.here, self.here)
+        own += previous(weighted(self.after, self.after))
+        own = jnp.where(self.free[:, :, None] & self.free[:, None, :], own, identity)
+        coupling = self.cross + weighted(self.here, self.after)
+        return own, jnp.where(self.free[:, :, None], coupling, 0.0)
+
+
+def write_out(qp: Qp, layout: Layout) -> tuple[FullQp, jax.Array, jax.Array]:
+    """The QP, its first x and its first y."""
+    horizon, states, n, bounded, pinned = layout
+    nodes = horizon + 1
+
+    def at_nodes(array: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(array, (nodes, *array.shape[1:]))
+
+    def at_intervals(array: jax.Array, last: float = 0.0) -> jax.Array:
+        intervals = jnp.broadcast_to(array, (horizon, *array.shape[1:]))
+        return jnp.concatenate([intervals, jnp.full_like(intervals[:1], last)])
+
+    def rows(dynamics: jax.Array, inequalities: jax.Array, last: float = 0.0) -> jax.Array:
+        return jnp.concatenate([at_intervals(dynamics, last), at_nodes(inequalities)], axis=1)
+
+    hessian = qp.hessian
+    if len(hessian) != nodes:
+        hessian = hessian[np.array([0] + [1] * (horizon - 1) + [2])]
+    bounds = at_nodes(jnp.asarray(np.eye(n)[None, list(bounded)]))
+    inequalities = jnp.concatenate([at_nodes(qp.general), bounds], axis=1)
+    after = qp.next_dynamics if len(qp.next_dynamics) else -jnp.eye(states, n)[None]
+    zero = jnp.zeros((1, states))
+    full = FullQp(
+        hessian,
+        at_intervals(qp.cross if len(qp.cross) else jnp.zeros((1, n, n))),
+        at_nodes(qp.gradient),
+        rows(qp.dynamics, inequalities),
+        rows(after, jnp.zeros_like(inequalities)),
+        rows(qp.defects, qp.values),
+        Limits(
+            rows(zero, qp.lower, -np.inf), rows(zero, qp.upper, np.inf), rows(zero, qp.softness)
+        ),
+        jnp.arange(nodes * n).reshape(nodes, n) >= pinned,
+    )
+    x = qp.start if len(qp.start) else jnp.zeros((nodes, n))
+    return full, x, rows(qp.costates, qp.multipliers)
+
+
+def previous(stages: jax.Array) -> jax.Array:
+    return jnp.concatenate([jnp.zeros_like(stages[:1]), stages[:-1]])
+
+
+def following(stages: jax.Array) -> jax.Array:
+    return jnp.concatenate([stages[1:], jnp.zeros_like(stages[:1])])
+
+
+def _apply(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+    return jnp.sum(matrices * vectors[:, None, :], axis=2)
+
+
+def _apply_transposed(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+    return jnp.sum(matrices * vectors[:, :, None], axis=1)

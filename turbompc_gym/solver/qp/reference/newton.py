@@ -1,0 +1,162 @@
+"""Newton's method on the augmented Lagrangian. native/core/qp/newton.hpp explains its constants."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...api.solution import Status
+from ..data import Purpose
+from .iterate import Prepared, Progress
+from .termination import judged
+
+_SIGMA, _RHO = 1e-7, 1e7
+_UNGUARDED_STEPS, _GENTLE_RHO, _RHO_GROWTH = 10, 10.0, 100.0
+_LARGEST_BALANCE = 1e16
+_LINE_SEARCH_STEPS = 60
+
+
+class State(NamedTuple):
+    progress: Progress
+    centre: jax.Array
+    side: jax.Array  # of each row: -1, 0 or 1
+    level: jax.Array  # the inequalities' rho
+    balance: jax.Array  # multiplies sigma and every rho
+    misses: jax.Array  # steps that changed the active set
+
+
+class Newton:
+    def __init__(self, prepared: Prepared) -> None:
+        self._prepared, self._qp, self._settings = prepared, prepared.qp, prepared.settings
+        self._equality = self._qp.limits.lower == self._qp.limits.upper
+        lower, upper, _ = self._qp.limits
+        self._lowest, self._highest = lower - prepared.margin, upper + prepared.margin
+        self.proximal = prepared.cost_scale / prepared.column_scale**2
+
+    def start(self) -> State:
+        first, one = self._prepared.first, jnp.ones(())
+        side = jnp.where(first.y != 0, jnp.sign(first.y), self._side_of(first.rows))
+        return State(first, first.x, side, _RHO * one, one, jnp.zeros((), int))
+
+    def system(self, state: State) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The diagonal and the weights of S, and minus the gradient."""
+        weight = jnp.where(state.side != 0, self._stiffness(state), 0.0)
+        gradient = self._smooth_gradient(state) + self._qp.transposed_times(
+            weight * self._excess(state)
+        )
+        return self._diagonal(state), weight, -gradient
+
+    def advance(self, state: State, step: jax.Array, iteration: jax.Array) -> State:
+        state = state._replace(
+            progress=state.progress.stop(~jnp.all(jnp.isfinite(step)), Status.NON_FINITE)
+        )
+        step = jnp.where(jnp.all(jnp.isfinite(step)), step, 0.0)
+        change = self._qp.times_rows(step)
+        kept = jnp.all(self._next_side(state, change) == state.side)
+        return jax.lax.cond(kept, partial(self._arrive, iteration), self._miss, state, step, change)
+
+    def _miss(self, state: State, step: jax.Array, change: jax.Array) -> State:
+        misses, progress = state.misses + 1, state.progress
+        length = self._search_line(state, step, change, misses > _UNGUARDED_STEPS)
+        return state._replace(
+            progress=progress._replace(
+                x=progress.x + length * step, rows=progress.rows + length * change
+            ),
+            side=self._next_side(state, length * change),
+            level=jnp.where(misses == _UNGUARDED_STEPS, _GENTLE_RHO, state.level),
+            misses=misses,
+        )
+
+    def _arrive(
+        self, iteration: jax.Array, state: State, step: jax.Array, change: jax.Array
+    ) -> State:
+        """The step kept the active set: update the multipliers, and stop or retune."""
+        before, settings = state.progress, self._settings
+        y = jnp.where(state.side != 0, self._stiffness(state) * (self._excess(state) + change), 0.0)
+        now = before._replace(x=before.x + step, rows=before.rows + change, y=y)
+        now, off_bounds = judged(self._prepared, before, now, self.proximal, iteration, stall=0.5)
+
+        climbing = state.level < _RHO
+        easing = (now.damping > 0) & (settings.purpose != Purpose.STEP)
+        eased = jnp.where(now.damping > 1e-6, now.damping / 8, 0.0)
+        primal_slow = now.primal > before.primal / 5
+        creeps = primal_slow & (now.primal < 2 * before.primal)
+        urgent = off_bounds | (creeps & (before.primal > settings.acceptable_violation))
+        primal_lags = now.primal * settings.dual_tolerance > now.dual * settings.primal_tolerance
+        slow = urgent | jnp.where(primal_lags, primal_slow, now.dual > before.dual / 5)
+        balance = state.balance * jnp.where(urgent | primal_lags, 10.0, 0.1)
+        balance = jnp.clip(balance, 1 / _LARGEST_BALANCE, _LARGEST_BALANCE)
+        return state._replace(
+            progress=now._replace(damping=jnp.where(easing, eased, now.damping)),
+            centre=now.x,
+            level=jnp.minimum(_RHO_GROWTH * state.level, _RHO),
+            balance=jnp.where(slow & ~climbing & ~easing, balance, state.balance),
+        )
+
+    def _diagonal(self, state: State) -> jax.Array:
+        return (_SIGMA * state.balance + state.progress.damping) * self.proximal
+
+    def _compliance(self, state: State) -> jax.Array:
+        """1 / rho"""
+        rho = (
+            jnp.where(self._equality, _RHO, state.level) * state.balance * self._prepared.cost_scale
+        )
+        return self._prepared.magnitude**2 / rho
+
+    def _stiffness(self, state: State) -> jax.Array:
+        return 1 / (self._compliance(state) + self._qp.limits.softness)
+
+    def _shifted(self, state: State) -> jax.Array:
+        return state.progress.rows + state.progress.y * self._compliance(state)
+
+    def _excess(self, state: State) -> jax.Array:
+        """Ax + y / rho minus the bound on the row's side."""
+        bound = jnp.where(state.side > 0, self._qp.limits.upper, self._qp.limits.lower)
+        excess = (state.progress.rows - bound) + state.progress.y * self._compliance(state)
+        return jnp.where(state.side != 0, excess, 0.0)
+
+    def _side_of(self, v: jax.Array) -> jax.Array:
+        return ((v > self._highest) | self._equality) * 1.0 - ((v < self._lowest) & ~self._equality)
+
+    def _next_side(self, state: State, change: jax.Array) -> jax.Array:
+        holds = (state.side * (self._excess(state) + change) > 0) | self._equality
+        return jnp.where(holds, state.side, self._side_of(self._shifted(state) + change))
+
+    def _smooth_gradient(self, state: State) -> jax.Array:
+        x, moved = state.progress.x, state.progress.x - state.centre
+        damped = x if self._settings.purpose == Purpose.STEP else moved
+        pull = _SIGMA * state.balance * moved + state.progress.damping * damped
+        return self._qp.gradient + self._qp.times_hessian(x) + self.proximal * pull
+
+    def _search_line(
+        self, state: State, step: jax.Array, change: jax.Array, needed: jax.Array
+    ) -> jax.Array:
+        """The minimum over [0, 1], by bracketed Newton steps on the piecewise linear slope."""
+        smooth_slope = jnp.vdot(step, self._smooth_gradient(state))
+        smooth_curvature = jnp.vdot(
+            step, self._qp.times_hessian(step) + self._diagonal(state) * step
+        )
+        shifted, force = self._shifted(state), self._stiffness(state) * change
+
+        def refine(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            _, trials, length, low, high = search
+            v, held = shifted + length * change, self._excess(state) + length * change
+            holds = (state.side * held > 0) | self._equality
+            over = jnp.where(holds, held, v - jnp.clip(v, self._lowest, self._highest))
+            slope = smooth_slope + length * smooth_curvature + jnp.vdot(force, over)
+            curvature = smooth_curvature + jnp.sum(force * change, where=holds | (over != 0))
+            low, high = jnp.where(slope < 0, length, low), jnp.where(slope < 0, high, length)
+            newton = length - slope / curvature
+            searching = (low < high) & (jnp.abs(newton - length) > 1e-13 * length)
+            following = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+            return searching, trials + 1, jnp.where(searching, following, length), low, high
+
+        first: tuple[jax.Array, ...] = (
+            needed,
+            jnp.zeros((), int),
+            jnp.ones(()),
+            jnp.zeros(()),
+            jnp.ones(()),
+        )
+        return jax.lax.while_loop(lambda s: s[0] & (s[1] < _LINE_SEARCH_STEPS), refine, first)[2]

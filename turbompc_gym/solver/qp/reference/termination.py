@@ -1,0 +1,109 @@
+"""When a QP ends, and with which status. native/core/qp/termination.hpp explains the constants."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from ...api.solution import Status
+from ...nlp.residuals import (
+    ROUNDING,
+    DualTerms,
+    cost_unit,
+    dual_residual,
+    hard_box,
+    largest,
+    largest_cost_term,
+    row_residuals,
+)
+from ..data import Method, Purpose
+from .infeasibility import proves_infeasibility
+from .iterate import Prepared, Progress
+
+_STIFFEST, _GRADIENT_SHARE = 1e3, 1e-3
+_LATE_DERIVATIVE, _NEWTON_PATIENCE = 1e3, 20
+
+
+def judged(
+    prepared: Prepared,
+    before: Progress,
+    now: Progress,
+    proximal: jax.Array,
+    iteration: jax.Array,
+    stall: float,
+) -> tuple[Progress, jax.Array]:
+    """`now` with its residuals and status, and whether it seemed solved until it was moved onto its
+    bounds. A primal residual above `stall` times the one before has stopped falling."""
+    settings, now = prepared.settings, _measured(prepared, now, proximal)
+    patience = _NEWTON_PATIENCE if settings.method == Method.NEWTON else settings.max_iterations / 2
+    late = (settings.purpose == Purpose.DERIVATIVE) & (iteration > patience)
+    leniency = jnp.where(late, _LATE_DERIVATIVE, 1.0)
+    stalled = now.primal > stall * before.primal
+
+    def acceptable(at: Progress) -> jax.Array:
+        return at.primal <= leniency * settings.acceptable_violation
+
+    def converged(at: Progress) -> jax.Array:
+        feasible = (at.primal <= settings.primal_tolerance) | (stalled & acceptable(at))
+        return feasible & (at.dual <= leniency * settings.dual_tolerance)
+
+    proved = stalled & ~acceptable(now) & proves_infeasibility(prepared, now, now.y - before.y)
+    candidate, settled = converged(now), _settled(prepared, now)
+    # The verdict is on the point that is returned. SQP gives its own, after the step.
+    if settings.purpose != Purpose.STEP:
+        settled = _measured(prepared, settled, proximal)
+    moved = candidate & jnp.any(settled.x != now.x)
+    now = jax.tree.map(partial(jnp.where, candidate), settled, now)
+    return now.stop(converged(now), Status.SOLVED).stop(proved, Status.INFEASIBLE), moved
+
+
+def spent(prepared: Prepared, now: Progress, proximal: jax.Array) -> Progress:
+    """The end of a QP that has used up its iterations."""
+    if prepared.settings.purpose == Purpose.WHOLE:
+        now = _settled(prepared, now)
+    return _measured(prepared, now, proximal).stop(jnp.array(True), Status.MAX_ITERATIONS)
+
+
+def _settled(prepared: Prepared, now: Progress) -> Progress:
+    """With each free variable exactly on its active hard bound, and inside the others."""
+    qp, x = prepared.qp, now.x
+    lower, upper, _ = qp.limits
+    bound = jnp.where(now.y > 0, upper, lower)
+    on_active = (jnp.where(now.y != 0, bound, side) for side in (lower, upper))
+    for low, high in (on_active, (lower, upper)):
+        limits = qp.limits._replace(lower=low - qp.offset, upper=high - qp.offset)
+        x = hard_box(limits, prepared.bounded, qp.free).clip(x)
+    return now._replace(x=x, rows=qp.offset + qp.times_rows(x))
+
+
+def _measured(prepared: Prepared, now: Progress, proximal: jax.Array) -> Progress:
+    qp, sizes, (x, rows, y, *_) = prepared.qp, prepared.qp.absolute(), now
+    purpose, curvature = prepared.settings.purpose, largest(prepared.curvature)
+    gradient = qp.on_free(qp.gradient + qp.times_hessian(x))
+    if purpose == Purpose.DERIVATIVE:
+        equalities = qp.limits.lower == qp.limits.upper
+        right_rows = largest(jnp.where(equalities, qp.offset / (1 + qp.limits.softness), 0.0))
+        right_side = largest(qp.gradient) / jnp.maximum(curvature, 1.0)
+        length = jnp.max(jnp.array([largest(x), right_rows, right_side]))
+        length = jnp.where(length > 0, length, 1.0)
+        own = length * prepared.curvature
+        unit = length * jnp.where(curvature > 0, jnp.minimum(curvature, _STIFFEST), 1.0)
+        force = jnp.maximum(largest(y), largest(qp.gradient)) / _GRADIENT_SHARE
+        unit = jnp.where(force > 0, jnp.minimum(unit, force), unit)
+        length = jnp.where(force > 0, jnp.minimum(length, force / prepared.largest_force), length)
+    else:
+        length, unit = jnp.ones(()), cost_unit(largest(gradient), curvature)
+        own = jnp.where(prepared.curvature > 0, prepared.curvature, qp.on_free(sizes.gradient))
+
+    noise = ROUNDING * (sizes.offset + sizes.times_rows(abs(x)))
+    excess = jnp.maximum(row_residuals(rows, y, qp.limits) - noise, 0.0)
+    primal = largest(excess / jnp.minimum(prepared.magnitude, 1.0)) / length
+    pull = now.damping * proximal * x if purpose == Purpose.STEP else 0.0
+    imbalance = qp.on_free(gradient + pull + qp.transposed_times(y))
+    of_cost = qp.on_free(sizes.gradient + sizes.times_hessian(abs(x)))
+    of_all = of_cost + qp.on_free(sizes.transposed_times(abs(y)))
+    terms = DualTerms(own, of_all, largest_cost_term(of_cost, y, qp.limits))
+    dual = dual_residual(imbalance, terms, unit)
+    return now._replace(primal=primal, dual=dual).stop(
+        ~jnp.isfinite(primal + dual), Status.NON_FINITE
+    )

@@ -1,0 +1,1 @@
+"""The plumbing between JAX and the native code. It knows no optimisation."""

@@ -1,0 +1,142 @@
+"""Operations that see a whole batch at once, however many `vmap`s built it."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax._src import dispatch
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from .native import physical_memory
+from .partitioning import split_by_lanes
+from .sharding import check_unvarying
+
+# A plain shape stands for an array of float64.
+Shape = tuple[int, ...] | jax.ShapeDtypeStruct
+
+# Whether the program that is being lowered has several devices, and the compiler splits it.
+_spans_devices = ContextVar("spans_devices", default=False)
+
+
+class Kernel(Protocol):
+    """A function of one lane's arrays."""
+
+    @property
+    def shapes(self) -> Sequence[Shape]: ...
+
+    def run(self, platform: str, rank: int, *arrays: jax.Array) -> Sequence[jax.Array]:
+        """Runs it on arrays with `rank` batch dimensions, of size 1 where an array is shared."""
+
+
+def call_batched(kernel: Kernel, *arrays: Any) -> list[jax.Array]:
+    """Calls the kernel once for the whole batch, when the platform is known."""
+    return _call.bind(*arrays, kernel=kernel, rank=0)
+
+
+def any_lane(condition: jax.Array) -> jax.Array:
+    """Whether the condition holds on any lane. It is not batched, so a `cond` on it stays one."""
+    return _any.bind(condition)
+
+
+def batch_shape(rank: int, arrays: Sequence[Any]) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(array.shape[:rank] for array in arrays))
+
+
+def map_lanes(function: Callable[..., Any], rank: int, *arrays: jax.Array) -> Any:
+    """Maps a function of one lane over the batch, leaving shared arrays shared."""
+    if rank == 0:
+        return function(*arrays)
+    size = batch_shape(1, arrays)[0]
+    axes = [0 if len(array) == size else None for array in arrays]
+    operands = [array if len(array) == size else array[0] for array in arrays]
+    return jax.vmap(partial(map_lanes, function, rank - 1), axes)(*operands)
+
+
+def call_native(
+    target: str,
+    shapes: Sequence[Shape],
+    rank: int,
+    tables: Sequence[np.ndarray],
+    arrays: Sequence[jax.Array],
+    **attributes: Any,
+) -> Sequence[jax.Array]:
+    """Calls an FFI handler on constant tables and batched arrays, each device on its own lanes."""
+
+    def call(*operands: Any) -> Sequence[jax.Array]:
+        batch = batch_shape(rank, operands[len(tables) :])
+        results = [jax.ShapeDtypeStruct(*_in_batch(batch, shape)) for shape in shapes]
+        return jax.ffi.ffi_call(target, results)(*operands, rank=rank, **attributes)
+
+    if rank > 0 and _spans_devices.get():
+        return split_by_lanes(call, f"{target} {attributes}", rank, tables, arrays)
+    return call(*tables, *arrays)
+
+
+def _in_batch(batch: tuple[int, ...], shape: Shape) -> tuple[tuple[int, ...], Any]:
+    if isinstance(shape, tuple):
+        return batch + shape, np.float64
+    return batch + shape.shape, shape.dtype
+
+
+def _result_types(*arrays: Any, kernel: Kernel, rank: int) -> list[Any]:
+    check_unvarying(arrays)
+    batch = batch_shape(rank, arrays)
+    return [jax.core.ShapedArray(*_in_batch(batch, shape)) for shape in kernel.shapes]
+
+
+def _batch_call(
+    arrays: Sequence[jax.Array], axes: Sequence[Any], *, kernel: Kernel, rank: int
+) -> Any:
+    leading = [
+        jnp.expand_dims(array, 0) if axis is None else jnp.moveaxis(array, axis, 0)
+        for array, axis in zip(arrays, axes, strict=True)
+    ]
+    results = _call.bind(*leading, kernel=kernel, rank=rank + 1)
+    return results, [0] * len(results)
+
+
+def _lower_call(platform: str, context: Any, *operands: Any, kernel: Kernel, rank: int) -> Any:
+    arrays = (*context.avals_in, *context.avals_out)
+    needed = sum(8 * math.prod(array.shape) for array in arrays)
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    if platform == "cpu" and needed > devices * physical_memory():
+        raise MemoryError(
+            f"this solve needs at least {needed / 2**30:,.0f} GiB, and the machine has "
+            f"{physical_memory() / 2**30:,.0f} GiB of memory: use a smaller batch or horizon"
+        )
+    token = _spans_devices.set(devices > 1)
+    try:
+        return mlir.lower_fun(partial(kernel.run, platform, rank))(context, *operands)
+    finally:
+        _spans_devices.reset(token)
+
+
+def _run_eagerly(*arrays: Any, kernel: Kernel, rank: int) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_call.bind, kernel=kernel, rank=rank))(*arrays)
+
+
+_call = core.Primitive("turbompc_call")
+_call.multiple_results = True
+_call.def_impl(_run_eagerly)
+_call.def_abstract_eval(_result_types)
+# The partitioned call that it lowers to needs the devices. The name is private to JAX: if it goes,
+# a sharded solve fails to lower, and the package still imports.
+_needs_devices: set[Any] = getattr(dispatch, "prim_requires_devices_during_lowering", set())
+_needs_devices.add(_call)
+batching.primitive_batchers[_call] = _batch_call
+mlir.register_lowering(_call, partial(_lower_call, "other"))
+mlir.register_lowering(_call, partial(_lower_call, "cpu"), platform="cpu")
+mlir.register_lowering(_call, partial(_lower_call, "cuda"), platform="cuda")
+
+_any = core.Primitive("turbompc_any_lane")
+_any.def_impl(jnp.any)
+_any.def_abstract_eval(lambda condition: jax.core.ShapedArray((), np.bool_))
+batching.primitive_batchers[_any] = lambda arrays, axes: (_any.bind(*arrays), None)
+mlir.register_lowering(_any, mlir.lower_fun(jnp.any, multiple_results=False))

@@ -1,0 +1,248 @@
+"""A problem as the solver sees it: pure functions of scaled stage vectors z = (x, u) / scale."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..api.checks import known_value
+from ..api.constraints import Constraint, the_control, the_state
+from ..api.messages import Name, call_user, describe
+from ..api.problem import MAX_ROWS, Problem, check_size, variable_scale
+from .degree import has_degree
+from .tracing import Theta, Traced, Tracing
+
+# A slack weight of zero is this one: its row is off, and the derivative in the weight still right.
+_SMALLEST_WEIGHT = 1e-100
+
+
+class Point(NamedTuple):
+    """Scaled variables (N + 1, n), and the multipliers of the dynamics and of the rows."""
+
+    z: jax.Array
+    costates: jax.Array
+    multipliers: jax.Array
+
+
+class Limits(NamedTuple):
+    """Each (N + 1, rows). Softness is 1 / slack weight. A row is free outside its stages."""
+
+    lower: jax.Array
+    upper: jax.Array
+    softness: jax.Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows of one constraint: a function of z, or for simple bounds, entries of z."""
+
+    name: Name
+    function: Traced | None
+    variables: np.ndarray
+    limits: Traced  # stacks lower, upper and softness
+    stages: np.ndarray
+    columns: np.ndarray  # of `Solution.multipliers`
+    scale: np.ndarray
+
+
+class Model:
+    """The rows are ordered as the QP takes them: general constraints first, then simple bounds."""
+
+    def __init__(self, problem: Problem, tracing: Tracing) -> None:
+        self.horizon, self.states = problem.horizon, problem.state_dim
+        self.scale = variable_scale(problem)
+        self.variables = len(self.scale)
+
+        intervals = np.arange(self.horizon)
+
+        def cost(part: str, stages: np.ndarray, vectors: int) -> Traced | None:
+            function = getattr(problem, part)
+            if function is None:
+                return None
+            name = tracing.name(describe(part, function))
+            return self._trace(tracing, name, _scalar(name, part, function), stages, vectors)
+
+        self.cost = cost("cost", intervals, 1)
+        self.coupling_cost = cost("coupling_cost", intervals, 2)
+        self.terminal_cost = cost("terminal_cost", np.array([self.horizon]), 1)
+        self.implicit = problem.dynamics.step is None
+        dynamics: Any = problem.dynamics.step or problem.dynamics.residual
+        self.dynamics = self._trace(
+            tracing,
+            tracing.name(describe("the dynamics function", problem.dynamics.source or dynamics)),
+            lambda *arguments: scaled(dynamics(*arguments), 1 / self.scale[: self.states]),
+            intervals,
+            1 + self.implicit,
+        )
+
+        self.column_names: list[str] = []
+        traced = [self._trace_rows(tracing, *pair) for pair in enumerate(problem.constraints)]
+        if len(self.column_names) > MAX_ROWS:
+            raise ValueError(
+                f"the constraints have {len(self.column_names)} rows; the limit is {MAX_ROWS}"
+            )
+        used = [rows for rows in traced if rows.columns.size and rows.stages.size]
+        self.blocks = sorted(used, key=lambda rows: rows.function is None)
+        self.columns = np.array([c for rows in self.blocks for c in rows.columns], int)
+        self.row_scale = np.array([s for rows in self.blocks for s in rows.scale], float)
+        self.bounded = tuple(int(v) for rows in self.blocks for v in rows.variables)
+        self.rows = len(self.columns)
+        check_size(problem, self.rows)
+        self.general = self.rows - len(self.bounded)
+
+        costs = (self.cost, self.coupling_cost, self.terminal_cost)
+        self.costs = [function for function in costs if function]
+        constraints = [self.dynamics, *(rows.function for rows in self.blocks if rows.function)]
+        self.affine = all(has_degree(function.polynomial, 1) for function in constraints)
+        self.quadratic = all(has_degree(function.polynomial, 2) for function in self.costs)
+
+    def limits(self, theta: Theta) -> Limits:
+        free = np.array([-np.inf, np.inf, 0.0])[:, None]
+        parts = [jnp.zeros((self.horizon + 1, 3, 0))]
+        for rows in self.blocks:
+            given = jax.vmap(rows.limits, (None, 0))(theta, jnp.asarray(rows.stages))
+            if len(rows.stages) <= self.horizon:
+                whole = jnp.broadcast_to(free, (self.horizon + 1, *given.shape[1:]))
+                given = whole.at[as_slice(rows.stages)].set(given)
+            parts.append(given)
+        return Limits(*jnp.unstack(jnp.concatenate(parts, axis=2), axis=1))
+
+    def to_columns(self, per_row: jax.Array) -> jax.Array:
+        """From the QP's rows to the user's order, with zeros for rows that the QP leaves out."""
+        source = np.full(len(self.column_names), self.rows)
+        source[self.columns] = np.arange(self.rows)
+        if len(source) > self.rows:
+            per_row = jnp.pad(per_row, ((0, 0), (0, 1)))
+        return per_row[:, as_slice(source)]
+
+    def from_columns(self, per_column: jax.Array) -> jax.Array:
+        return per_column[:, as_slice(self.columns)]
+
+    def _trace(
+        self,
+        tracing: Tracing,
+        name: Name,
+        function: Callable[..., jax.Array],
+        stages: np.ndarray,
+        vectors: int,
+    ) -> Traced:
+        def of_scaled(*arguments: Any) -> jax.Array:
+            stages = [scaled(z, self.scale) for z in arguments[:vectors]]
+            halves = [half for z in stages for half in (z[: self.states], z[self.states :])]
+            return function(*halves, *arguments[vectors:])
+
+        return tracing.trace(name, of_scaled, stages, *[self.variables] * vectors)
+
+    def _trace_rows(self, tracing: Tracing, index: int, constraint: Constraint) -> Rows:
+        name = f"constraints[{index}]" + (f" ({constraint.name})" if constraint.name else "")
+        simple = constraint.fn in (the_state, the_control)
+        title = tracing.name(name if simple else describe(name, constraint.fn))
+        function, stages = None, constraint.stage_indices(self.horizon)
+        if simple:
+            variables = np.split(np.arange(self.variables), [self.states])[
+                constraint.fn is the_control
+            ]
+            size = len(variables)
+            kept = np.flatnonzero(_may_bind(constraint, name, size))
+            variables = variables[kept]
+            scale = self.scale[variables]
+        else:
+            function = self._trace(tracing, title, _vector(name, constraint.fn), stages, 1)
+            size = function.size
+            kept, variables, scale = np.arange(size), np.zeros(0, int), np.ones(size)
+        _warn_of_mistakes(title, constraint, function)
+
+        def limits(p: Any, t: jax.Array) -> jax.Array:
+            def field(label: str) -> jax.Array:
+                given = getattr(constraint, label)
+                given = np.inf if given is None else given
+                if callable(given):
+                    given = call_user(f"{label} of {name}", given, "p, t", p, t)
+                value = jnp.asarray(given, jnp.float64)
+                _check_fits(name, label, value.shape, size)
+                return jnp.broadcast_to(value, (size,))[as_slice(kept)]
+
+            weight = field("slack_weight") * scale**2
+            softness = jnp.where(weight < 0, jnp.nan, 1 / (weight + _SMALLEST_WEIGHT))
+            return jnp.stack([field("lower") / scale, field("upper") / scale, softness])
+
+        columns = len(self.column_names) + kept
+        self.column_names += [f"{name} row {row}" for row in range(size)]
+        given = [getattr(constraint, label) for label in ("lower", "upper", "slack_weight")]
+        sources = "".join(describe("", source) for source in filter(callable, given))
+        traced_limits = tracing.trace(tracing.name(f"a bound of {name}{sources}"), limits, stages)
+        return Rows(title, function, variables, traced_limits, stages, columns, scale)
+
+
+def as_slice(indices: np.ndarray) -> slice | np.ndarray:
+    """A slice for consecutive indices, which XLA handles far better than a gather."""
+    first = int(indices[0]) if len(indices) else 0
+    consecutive = np.array_equal(indices, np.arange(first, first + len(indices)))
+    return slice(first, first + len(indices)) if consecutive else indices
+
+
+def scaled(value: jax.Array, scale: np.ndarray) -> jax.Array:
+    """XLA would spend a pass over the array on a vector of ones."""
+    return value * scale if np.any(scale != 1) else value
+
+
+def _scalar(name: Name, part: str, function: Callable[..., Any]) -> Callable[..., jax.Array]:
+    def checked(*arguments: Any) -> jax.Array:
+        value = _result(part, function, arguments)
+        if value.size != 1:
+            raise ValueError(f"{part} must return one number, but returns shape {value.shape}")
+        if value.dtype == bool:
+            name.warn_once(
+                "boolean", "returns a boolean, which has no slope for the solver to follow"
+            )
+        return value.reshape(())
+
+    return checked
+
+
+def _vector(part: str, function: Callable[..., Any]) -> Callable[..., jax.Array]:
+    def checked(*arguments: Any) -> jax.Array:
+        value = _result(part, function, arguments)
+        if value.ndim > 1:
+            raise ValueError(f"{part} must return a number or a vector, not shape {value.shape}")
+        return value.reshape(value.size)
+
+    return checked
+
+
+def _result(part: str, function: Callable[..., Any], arguments: Any) -> jax.Array:
+    expected = "x, u, p, t" if len(arguments) == 4 else "x, u, x_next, u_next, p, t"
+    return jnp.asarray(call_user(part, function, expected, *arguments))
+
+
+def _warn_of_mistakes(name: Name, constraint: Constraint, function: Traced | None) -> None:
+    if function and function.has_a_comparison_as_an_entry():
+        name.warn_once(
+            "boolean",
+            "returns a boolean, or a number that only a boolean or an integer sets. That has no "
+            "slope, so the solver cannot enforce it. Return the quantity and give its bound: "
+            "Constraint(lambda x, u, p, t: u[0], lower=-0.1)",
+        )
+    elif constraint.lacks_bounds():
+        name.warn_once("bounds", "has no bound, so it has no effect: give lower, upper or both")
+
+
+def _check_fits(name: str, label: str, shape: tuple[int, ...], size: int) -> None:
+    if shape not in ((), (1,), (size,)):
+        raise ValueError(
+            f"{label} of {name} has shape {shape}, but the constraint has shape ({size},); "
+            "for a value that changes along the horizon, give a function of (p, t)"
+        )
+
+
+def _may_bind(constraint: Constraint, name: str, size: int) -> np.ndarray:
+    binds = np.zeros(size, bool)
+    for label, free in (("lower", -np.inf), ("upper", np.inf)):
+        bound = known_value(label, getattr(constraint, label))
+        if bound is not None:
+            _check_fits(name, label, bound.shape, size)
+        binds |= bound is None or bound != free
+    return binds

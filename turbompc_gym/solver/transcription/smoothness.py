@@ -1,0 +1,185 @@
+"""Where a problem's functions may fail to be smooth, and how the given first stage is spared that.
+
+A square root has no derivative at zero. If only x0 puts it there, the solver needs none. But JAX
+would multiply the infinite slope by a zero tangent, and spread NaN to the derivatives in u.
+"""
+
+import copy
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial, reduce
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from ..compiler.flatten import Operation, bind
+from ..compiler.intervals import Interval, operand_intervals
+from .scaled_problem import Model
+from .tracing import Theta, Traced
+
+# Operations that have a value but no slope, or no curvature, where their first operand has this
+# size. For atan2, both must.
+_SINGULAR = {"sqrt": 0, "cbrt": 0, "pow": 0, "atan2": 0, "asin": 1, "acos": 1, "acosh": 1}
+_KINKS = {"abs", "max", "min", "clamp", "select_n", "sign", "cond", "reduce_max", "reduce_min"}
+_ELEMENTWISE = {
+    *("add", "add_any", "sub", "mul", "div", "neg", "square", "integer_pow", "abs", "max", "min"),
+    *("exp", "log", "sin", "cos", "tan", "tanh", "select_n", "convert_element_type", "copy"),
+    *_SINGULAR,
+}
+_REARRANGEMENTS = {
+    *("slice", "split", "concatenate", "stack", "unstack", "reshape", "squeeze", "transpose"),
+    *("broadcast_in_dim", "rev", "pad", "reduce_sum"),
+}
+
+_is_singular: WeakKeyDictionary[core.Jaxpr, bool] = WeakKeyDictionary()
+
+
+def is_singular(function: Traced) -> bool:
+    """Whether a derivative can be infinite where the function is finite."""
+    if function.jaxpr not in _is_singular:
+        _is_singular[function.jaxpr] = _uses(function, _SINGULAR) and any(
+            _may_be_singular(*pair) for pair in operand_intervals(function.operations()).items()
+        )
+    return _is_singular[function.jaxpr]
+
+
+def is_rough(function: Traced) -> bool:
+    """Whether it has a kink or a root. A root that is smoothed too little is as bad as a kink."""
+    return _uses(function, {*_KINKS, *_SINGULAR})
+
+
+def is_kinked(function: Traced) -> bool:
+    """Whether its slope can jump."""
+    return _uses(function, _KINKS)
+
+
+def functions_of(model: Model) -> list[Traced]:
+    return [
+        *model.costs,
+        model.dynamics,
+        *(rows.function for rows in model.blocks if rows.function),
+    ]
+
+
+def sparing_the_start(model: Model, pinned: int, moved: Collection[int] = ()) -> Model:
+    """The same model, but with no derivative taken at a singular point that depends on nothing but
+    the first `pinned` variables and the parameters, the `moved` ones excepted."""
+
+    def spare(function: Traced | None) -> Any:
+        if function is None or not is_singular(function):
+            return function
+        parts = {field.name: getattr(function, field.name) for field in fields(Traced)}
+        return _Spared(**parts, pinned=pinned, moved=frozenset(moved))
+
+    spared = copy.copy(model)
+    for name in ("cost", "coupling_cost", "terminal_cost", "dynamics"):
+        setattr(spared, name, spare(getattr(model, name)))
+    spared.blocks = [replace(rows, function=spare(rows.function)) for rows in model.blocks]
+    return spared
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Spared(Traced):
+    pinned: int
+    moved: frozenset[int]
+
+    def __call__(self, theta: Theta, *arguments: jax.Array) -> jax.Array:
+        z, *rest, t = arguments
+        closed = jax.make_jaxpr(super().__call__)(theta, *arguments)
+        varies: list[Any] = [False] * len(closed.consts) + [
+            i in self.moved for i in range(len(theta))
+        ]
+        varies += [np.arange(len(z)) >= self.pinned, *[True] * len(rest), False]
+        return _evaluate(closed.jaxpr, varies, t == 0, *closed.consts, *theta, *arguments)[0]
+
+
+def _uses(function: Traced, names: Collection[str]) -> bool:
+    if function.polynomial is not None:
+        return False
+    return any(equation.primitive.name in names for equation in _equations(function.jaxpr))
+
+
+def _may_be_singular(operation: Operation, operands: list[Interval]) -> bool:
+    name = operation.equation.primitive.name
+    if name not in _SINGULAR:
+        bodies = core.jaxprs_in_params(operation.equation.params)
+        return any(step.primitive.name in _SINGULAR for body in bodies for step in _equations(body))
+    size, tested = _SINGULAR[name], _tested(name, operands)
+    return all(low <= size <= high or low <= -size <= high for low, high in tested)
+
+
+def _tested(name: str, operands: list[Any]) -> list[Any]:
+    return operands if name == "atan2" else operands[:1]
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _body(equation: core.JaxprEqn) -> Any:
+    return equation.params["jaxpr"] if equation.primitive.name in ("jit", "pjit") else None
+
+
+def _dependence(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> tuple[Callable[[Any], Any], bool]:
+    """Which entries of each value may change with those of the inputs that do; and whether there
+    is a singular operation on entries that do not. The inputs begin with the constants."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> np.ndarray:
+        return np.broadcast_to(not isinstance(atom, core.Literal) and known[atom], atom.aval.shape)
+
+    spared = False
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+        if body := _body(equation):
+            inner, found = _dependence(body.jaxpr, [False] * len(body.consts) + operands)
+            results, spared = [inner(atom) for atom in body.jaxpr.outvars], spared or found
+        elif name in _ELEMENTWISE:
+            results = [reduce(np.logical_or, operands)]
+            spared = spared or (name in _SINGULAR and not results[0].all())
+        elif name in _REARRANGEMENTS and len({bool(x) for o in operands for x in o.flat}) > 1:
+            with jax.ensure_compile_time_eval():
+                moved = bind(equation, *(operand.astype(float) for operand in operands))
+            results = [np.asarray(result) > 0 for result in moved]
+        else:
+            results = [any(operand.any() for operand in operands)] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return read, spared
+
+
+def _evaluate(jaxpr: core.Jaxpr, varies: Sequence[Any], first: jax.Array, *inputs: Any) -> Any:
+    varying, _ = _dependence(jaxpr, varies)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+        body, masks = _body(equation), [varying(atom) for atom in equation.invars]
+        if body and _dependence(body.jaxpr, masks := [False] * len(body.consts) + masks)[1]:
+            inner = jax.jit(partial(_evaluate, body.jaxpr, masks))
+            results = inner(first, *body.consts, *operands)
+        elif name in _SINGULAR and not varying(equation.outvars[0]).all():
+            met = [jnp.abs(operand) == _SINGULAR[name] for operand in _tested(name, operands)]
+            held = reduce(jnp.logical_and, met, first & ~varying(equation.outvars[0]))
+            # The hold on the result stops NaN in forward mode, and that on the operands in reverse.
+            hold = partial(_held, held)
+            results = [hold(bind(equation, *map(hold, operands))[0])]
+        else:
+            results = bind(equation, *operands)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _held(where: jax.Array, value: Any) -> Any:
+    if not isinstance(value, jax.core.Tracer):
+        return value
+    return jnp.where(where, jax.lax.stop_gradient(value), value)
