@@ -21,7 +21,7 @@ from turbompc_gym.solver.compiler.tape.scalarise import ScalarTerm
 from turbompc_gym.solver.compiler.terms import Term
 from turbompc_gym.solver.nlp.starts import origin
 from turbompc_gym.solver.transcription.params import Params
-from turbompc_gym.solver.transcription.scaled_problem import Model
+from turbompc_gym.solver.transcription.scaled_problem import ScaledProblem
 from turbompc_gym.solver.transcription.tracing import Tracing
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -39,19 +39,19 @@ class StagewiseProgram:
     def __init__(self, problem: tg.Problem, params: Any) -> None:
         leaves = Params(params)
         tracing = Tracing(leaves, held=(), told=set())
-        self._model = model = Model(problem, tracing)
+        self._model = nlp = ScaledProblem(problem, tracing)
         self._closed_over = tuple(tracing.closed_over)
         theta = (*leaves.numbers(held=()), *self._closed_over)
-        self._soft = np.any(np.asarray(model.limits(theta).softness) > 0, axis=0)
-        if not self._soft[: model.general].all():
+        self._soft = np.any(np.asarray(nlp.bounds(theta).softness) > 0, axis=0)
+        if not self._soft[: nlp.general].all():
             raise ValueError("hard general constraints are not translated")
-        self._lifted = model.implicit or model.coupling_cost is not None
-        n, states = model.variables, model.states
+        self._lifted = nlp.implicit or nlp.coupling_cost is not None
+        n, states = nlp.variables, nlp.states
         self._states = n if self._lifted else states
-        self._controls = n if model.implicit else n - states
-        stages = np.arange(model.horizon), np.array([model.horizon])
+        self._controls = n if nlp.implicit else n - states
+        stages = np.arange(nlp.horizon), np.array([nlp.horizon])
         self._terms = [
-            ScalarTerm(Term(self._stage(last), at), theta, origin(model), _FIRST_TABLE)
+            ScalarTerm(Term(self._stage(last), at), theta, origin(nlp), _FIRST_TABLE)
             for last, at in zip((False, True), stages, strict=True)
         ]
         self._numbers = jax.jit(self._tables_and_limits)
@@ -81,17 +81,17 @@ class StagewiseProgram:
         return casadi.nlpsol(name, name, program, options)
 
     def arguments(self, inputs: tg.Inputs, guess: tg.Solution) -> dict[str, Any]:
-        model = self._model
+        nlp = self._model
         numbers = Params(inputs.params).numbers(held=())
-        tables, limits = self._numbers((*numbers, *self._closed_over))
-        z = np.hstack([guess.states, guess.controls]) / model.scale
+        tables, bounds = self._numbers((*numbers, *self._closed_over))
+        z = np.hstack([guess.states, guess.controls]) / nlp.scale
         lower, upper = np.full(z.shape, -np.inf), np.full(z.shape, np.inf)
-        for row, variable in enumerate(model.bounded, model.general):
+        for row, variable in enumerate(nlp.bounded, nlp.general):
             if not self._soft[row]:
-                lower[:, variable], upper[:, variable] = (limit[:, row] for limit in limits[:2])
+                lower[:, variable], upper[:, variable] = (limit[:, row] for limit in bounds[:2])
         given = np.concatenate([x for x in (inputs.x0, inputs.u0) if x is not None])
         for array in (z, lower, upper):
-            array[0, : len(given)] = given / model.scale[: len(given)]
+            array[0, : len(given)] = given / nlp.scale[: len(given)]
         return {
             "x0": self._flat(z, z),
             "lbx": self._flat(lower, np.full(z.shape, -np.inf)),
@@ -107,23 +107,23 @@ class StagewiseProgram:
         return np.append(np.hstack([z[:-1], ahead[1:, -self._controls :]]), z[-1])
 
     def _stage(self, last: bool) -> Callable[..., Any]:
-        model = self._model
+        nlp = self._model
 
         def parts(theta: Any, window: Any, t: jax.Array) -> dict[tuple[str, int], jax.Array]:
             z, z_next, equalities = window.z, window.z_next, jnp.zeros(0)
             if last:
-                cost, following = model.terminal_cost(theta, z, t), jnp.zeros(0)
+                cost, following = nlp.terminal_cost(theta, z, t), jnp.zeros(0)
             else:
-                if model.implicit:
-                    equalities = model.dynamics(theta, z, z_next, t)
+                if nlp.implicit:
+                    equalities = nlp.dynamics(theta, z, z_next, t)
                 else:
-                    z_next = jnp.append(model.dynamics(theta, z, t), z_next[model.states :])
-                cost, following = model.cost(theta, z, t), z_next[: self._states]
-                if model.coupling_cost:
-                    cost += model.coupling_cost(theta, z, z_next, t)
-            rows = [r.function(theta, z, t) if r.function else z[r.variables] for r in model.blocks]
+                    z_next = jnp.append(nlp.dynamics(theta, z, t), z_next[nlp.states :])
+                cost, following = nlp.cost(theta, z, t), z_next[: self._states]
+                if nlp.coupling_cost:
+                    cost += nlp.coupling_cost(theta, z, z_next, t)
+            rows = [r.function(theta, z, t) if r.function else z[r.variables] for r in nlp.blocks]
             soft = jnp.concatenate(rows)[self._soft]
-            lower, upper, softness = (limit[t, self._soft] for limit in model.limits(theta))
+            lower, upper, softness = (limit[t, self._soft] for limit in nlp.bounds(theta))
             weight = jnp.where(softness > 0, 1 / softness, 0.0)
             cost += weight @ (soft - jnp.clip(soft, lower, upper)) ** 2 / 2
             return {("cost", 0): cost, ("rows", 0): jnp.append(-following, equalities)}
@@ -141,7 +141,7 @@ class StagewiseProgram:
             np.cumsum([0, *(c.shape[1] for c in term.further_inputs(theta))])
             for term in self._terms
         ]
-        return [table(term) for term in self._terms], self._model.limits(theta)
+        return [table(term) for term in self._terms], self._model.bounds(theta)
 
     def _stage_functions(self, last: bool) -> dict[str, casadi.Function]:
         term, n = self._terms[last], self._model.variables

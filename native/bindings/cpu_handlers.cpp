@@ -36,7 +36,7 @@ ffi::Error solve_qp(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> bounded,
     const int rank = integer(attributes, "rank");
     const auto inputs = batched(arguments, rank), outputs = batched(results, rank);
     const Shape shape = read_shape(inputs, outputs, attributes);
-    const BatchedArray& whole = outputs[kReport];
+    const BatchedArray& whole = outputs[kInfo];
     std::vector<Lane> lanes;
     lanes.reserve(whole.problems());
     for (std::int64_t problem = 0; problem < whole.problems(); ++problem) {

@@ -41,7 +41,7 @@ ffi::Error handle_qp(cudaStream_t stream, ffi::ScratchAllocator scratch,
     job.settings = read_settings(attributes);
     job.linear = static_cast<Linear>(integer(attributes, "linear"));
     job.bounded = bounded.typed_data();
-    job.batch = read_batch(outputs[kReport], rank);
+    job.batch = read_batch(outputs[kInfo], rank);
     for (int i = 0; i < kInputs; ++i) job.in[i] = read_array(inputs[i], rank);
     for (int i = 0; i < kOutputs; ++i) job.out[i] = read_array(outputs[i], rank);
     job.tuning = read_tuning(attributes);

@@ -1,7 +1,7 @@
 // What crosses the boundary of the QP core: plain data, the same for every build.
 //
 // The QP has stage variables z_0..z_N:
-//   minimise    z'Pz/2 + q'z + sum of violation^2 / (2 softness)
+//   minimise    z'Pz/2 + q'z + sum of violation^2 / (2 inverse_weight)
 //   subject to  defect_t + J_t z_t + K_t z_{t+1} = 0                      (dynamics rows)
 //               lower_t <= value_t + [G_t z_t; z_t[bounded]] <= upper_t   (inequality rows)
 // and the first `pinned` entries of z_0 stay at their start. docs/method.md has the methods.
@@ -14,41 +14,48 @@ namespace turbompc {
 
 // Row-major arrays. A leading 1 means "the same at every stage", a leading 0 "absent".
 enum Input {
-  kHessian,       // [N + 1, or 3 for first, interior and last][n][n]
-  kCross,         // [N | 1 | 0][n][n], the block of P between z_t and z_{t+1}
-  kGradient,      // [N + 1 | 1][n]
-  kDynamics,      // [N | 1][states][n], J
-  kNextDynamics,  // [N | 1 | 0][states][n], K; when absent, K = [-I 0]
-  kGeneral,       // [N + 1 | 1][general][n], G
-  kDefects,       // [N | 1][states]
-  kValues,        // [N + 1 | 1][general + bounds]
-  kLower,         // as kValues
-  kUpper,         // as kValues
-  kSoftness,      // as kValues: 1 / slack weight, 0 on a hard row
-  kStart,         // [N + 1 | 0][n]; when absent, zero
-  kCostates,      // [N | 1][states], first multipliers of the dynamics rows
-  kMultipliers,   // as kValues, first multipliers of the inequality rows
-  kRequest,       // [1][kRequestSize]
+  kHessian,        // [N + 1, or 3 for first, interior and last][n][n]
+  kCross,          // [N | 1 | 0][n][n], the block of P between z_t and z_{t+1}
+  kGradient,       // [N + 1 | 1][n]
+  kDynamics,       // [N | 1][states][n], J
+  kNextDynamics,   // [N | 1 | 0][states][n], K; when absent, K = [-I 0]
+  kGeneral,        // [N + 1 | 1][general][n], G
+  kDefects,        // [N | 1][states]
+  kValues,         // [N + 1 | 1][general + bounds]
+  kLower,          // as kValues
+  kUpper,          // as kValues
+  kInverseWeight,  // as kValues: 1 / slack weight, 0 on a hard row
+  kStart,          // [N + 1 | 0][n]; when absent, zero
+  kCostates,       // [N | 1][states], first multipliers of the dynamics rows
+  kMultipliers,    // as kValues, first multipliers of the inequality rows
+  kRequest,        // [1][kRequestSize]
   kInputs
 };
 
-enum Output { kSolution, kSolvedCostates, kSolvedMultipliers, kReport, kOutputs };
+enum Output { kSolution, kSolvedCostates, kSolvedMultipliers, kInfo, kOutputs };
 
 // A problem that is not wanted is skipped, and its outputs are zero.
-// kLargestForce is for a derivative: the largest multiplier of the solution that it belongs to.
+// kLargestMultiplier is for a derivative: that of the solution which it belongs to.
 // kColdStart makes a whole problem ignore its start, as it does one that is not finite.
 // kNeedsProof allows kInfeasible only if there is no feasible point, however far away.
-enum Request { kWanted, kFirstDamping, kLargestForce, kColdStart, kNeedsProof, kRequestSize };
+enum Request {
+  kWanted,
+  kFirstRegularisation,
+  kLargestMultiplier,
+  kColdStart,
+  kNeedsProof,
+  kRequestSize
+};
 
-enum Report { kStatus, kIterations, kPrimalResidual, kDualResidual, kDamping, kReportSize };
+enum InfoEntry { kStatus, kIterations, kPrimalResidual, kDualResidual, kRegularisation, kInfoSize };
 
 enum Status { kRunning = -1, kSolved, kMaxIterations, kInfeasible, kNonFinite };
 
 enum class Method : std::int32_t { kNewton, kAdmm };
 
 enum class Purpose : std::int32_t {
-  kStep,       // an SQP step: damping is part of the objective
-  kWhole,      // the QP is the user's problem: damping must not move the answer
+  kStep,       // an SQP step: regularisation is part of the objective
+  kWhole,      // the QP is the user's problem: regularisation must not move the answer
   kDerivative  // a KKT system: P may be indefinite, and the tolerance is relative
 };
 

@@ -67,8 +67,8 @@ struct ScalarTeam : Members {
 
   TG_INLINE double request(Request field) const { return this->source(kRequest)[field]; }
 
-  TG_INLINE void report(Report field, double value) const {
-    once([&] { this->target(kReport)[field] = value; });
+  TG_INLINE void report(InfoEntry field, double value) const {
+    once([&] { this->target(kInfo)[field] = value; });
   }
 };
 

@@ -66,11 +66,11 @@ struct Qp {
   bool diagonal_hessian = false;
 
   Stack<Real> hessian, cross, dynamics, next_dynamics, general;
-  Real *gradient, *lower, *upper, *softness;  // the last three hold the inequality rows only
+  Real *gradient, *lower, *upper, *inverse_weight;  // the last three: inequality rows only
 
   // Equilibration. The matrices stay as given: scales only enter the method's weights.
   Real* column_scale;  // [width]
-  Real* proximal;      // [width], the diagonal that sigma and damping multiply
+  Real* proximal;      // [width], the diagonal that sigma and regularisation multiply
   Real* magnitude;     // of each row
   Real* envelope;      // scratch for the Ruiz passes
 
@@ -101,7 +101,7 @@ struct Qp {
     take((shape.states + shape.general) * (width + 1), envelope);
     take(variables, gradient, x, px, step, work, centre, spare);
     take(all_rows, magnitude, rows, y, row_work, row_spare, weight);
-    take(all_rows - first_inequality, lower, upper, softness, stiffness, side);
+    take(all_rows - first_inequality, lower, upper, inverse_weight, stiffness, side);
     take(settings.method == Method::kAdmm ? all_rows : 0, copy);
     hessian = arena.stack(shape.stages[kHessian], shape.variables * width);
     cross = arena.stack(shape.stages[kCross], shape.variables * width);

@@ -10,14 +10,14 @@
 namespace turbompc::TG_BUILD {
 
 template <class Team>
-class RememberedCholesky : public Cholesky<Team> {
+class CachedCholesky : public Cholesky<Team> {
  public:
   using Q = Qp<Team>;
   using Real = typename Team::Real;
   using Vec = typename Team::Vec;
 
-  RememberedCholesky(const Q& qp, Arena<Team>& arena) : Cholesky<Team>(qp, arena) {
-    if (!worth_remembering(qp)) return;
+  CachedCholesky(const Q& qp, Arena<Team>& arena) : Cholesky<Team>(qp, arena) {
+    if (!worth_caching(qp)) return;
     std::ptrdiff_t size = 0;
     for_each_ingredient(qp, nullptr, [&](const Real*, std::ptrdiff_t count) { size += count; });
     worked_ = reinterpret_cast<MaskOf<Vec>*>(arena.take(Team::kSpan));
@@ -25,7 +25,7 @@ class RememberedCholesky : public Cholesky<Team> {
   }
 
   MaskOf<Vec> factor(const Team& team, const Q& qp, Vec shift, bool indefinite) {
-    if (!worth_remembering(qp)) return Cholesky<Team>::factor(team, qp, shift, indefinite);
+    if (!worth_caching(qp)) return Cholesky<Team>::factor(team, qp, shift, indefinite);
     bool same = *team.holds_factor;
     Real* kept = ingredients_;
     const Real diagonal = team.entry(shift);
@@ -40,7 +40,7 @@ class RememberedCholesky : public Cholesky<Team> {
   }
 
  private:
-  static bool worth_remembering(const Q& qp) { return time_invariant(qp) && qp.general.count == 1; }
+  static bool worth_caching(const Q& qp) { return time_invariant(qp) && qp.general.count == 1; }
 
   template <class Body>
   static void for_each_ingredient(const Q& qp, const Real* shift, Body&& body) {

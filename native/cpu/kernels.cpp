@@ -14,7 +14,7 @@ namespace {
 
 template <class Team>
 std::size_t bytes_for(const QpJob& job) {
-  const std::size_t reals = workspace_size<Team, RememberedCholesky>(job.shape, job.settings);
+  const std::size_t reals = workspace_size<Team, CachedCholesky>(job.shape, job.settings);
   return kWorkspaceAlignment + sizeof(typename Team::Real) * reals;
 }
 
@@ -27,7 +27,7 @@ void solve_group(const QpJob& job, const Lane* lanes, int count, void* workspace
   const OneThread thread{static_cast<bool*>(workspace)};
   void* const rest = static_cast<char*>(workspace) + kWorkspaceAlignment;
   const auto run = [&](const auto& team, auto* reals) {
-    solve<RememberedCholesky>(team, job.shape, job.settings, job.bounded, reals);
+    solve<CachedCholesky>(team, job.shape, job.settings, job.bounded, reals);
   };
   if (job.simd == Simd::kAcrossProblems) {
     run(AcrossProblems{thread, lanes, count}, static_cast<Pack*>(rest));

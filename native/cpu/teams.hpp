@@ -70,8 +70,8 @@ struct AcrossProblems : OneThread {
     return value;
   }
 
-  void report(Report field, Pack value) const {
-    for (int k = 0; k < count; ++k) lanes[k].out[kReport][field] = value[k];
+  void report(InfoEntry field, Pack value) const {
+    for (int k = 0; k < count; ++k) lanes[k].out[kInfo][field] = value[k];
   }
 };
 
@@ -130,7 +130,7 @@ struct WithinBlocks : OneThread {
   }
 
   Pack request(Request field) const { return splat<Pack>(lane->in[kRequest][field]); }
-  void report(Report field, Pack value) const { lane->out[kReport][field] = value[0]; }
+  void report(InfoEntry field, Pack value) const { lane->out[kInfo][field] = value[0]; }
 };
 
 }  // namespace turbompc::TG_BUILD

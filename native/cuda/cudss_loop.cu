@@ -67,12 +67,12 @@ __device__ void take_round(const Team& team, const QpJob& job, const Round& roun
   if (round.first) {
     method.start(team, qp, job.settings);
   } else {
-    if (!method.progress.running()) return;
+    if (!method.info.running()) return;
     if (factored) problem.slot.collect(team, qp.step);
     method.advance(team, qp, job.settings, factored);
-    count_iteration(team, qp, job.settings, true, method.progress);
+    count_iteration(team, qp, job.settings, true, method.info);
   }
-  if (method.progress.running()) {
+  if (method.info.running()) {
     method.prepare(team, qp, job.settings);
     if (method.stale) {
       assemble(team, qp, method.shift(job.settings), problem.s);
@@ -82,7 +82,7 @@ __device__ void take_round(const Team& team, const QpJob& job, const Round& roun
     if (factored) problem.slot.ask(team, qp.step);
     team.once([&] { atomicOr(round.exchange.signals, kUnfinished); });
   } else {
-    finish(team, qp, method.progress);
+    finish(team, qp, method.info);
   }
   team.once([&] {
     problem.method = method;

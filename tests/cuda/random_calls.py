@@ -4,14 +4,14 @@ import numpy as np
 from emulator import Call
 
 from turbompc_gym.solver.qp.cuda import loader as cuda
-from turbompc_gym.solver.qp.cuda import self_check as cuda_check
+from turbompc_gym.solver.qp.cuda import self_check
 from turbompc_gym.solver.qp.data import Layout, Method, Purpose, Qp, Settings, result_shapes
 
 
 def qp_call(library="cuda", lanes=3, purpose=Purpose.STEP, seed=0, edit=lambda qp: qp):
     """Every kind of row, in Newton's method. The first lane holds a NaN."""
-    qp, layout = cuda_check.random_batch(np.random.default_rng(seed), purpose, lanes)
-    settings = cuda_check.tight_settings(Method.NEWTON, purpose)
+    qp, layout = self_check.random_batch(np.random.default_rng(seed), purpose, lanes)
+    settings = self_check.tight_settings(Method.NEWTON, purpose)
     return Call(
         f"turbompc_{library}_qp",
         [np.array(layout.bounded, np.int32), *edit(qp)],
@@ -22,7 +22,7 @@ def qp_call(library="cuda", lanes=3, purpose=Purpose.STEP, seed=0, edit=lambda q
 
 def system_call(library="cuda", lanes=3, seed=0):
     """The call and its solution."""
-    strips, right_side, solution = cuda_check.random_systems(np.random.default_rng(seed), lanes)
+    strips, right_side, solution = self_check.random_systems(np.random.default_rng(seed), lanes)
     attributes = cuda.tuning() | {"rank": 1, "indefinite": 0}
     shapes = [solution.shape, (lanes, 1)]
     return Call(f"turbompc_{library}_system", [strips, right_side], shapes, attributes), solution
@@ -39,7 +39,7 @@ def solve_on_cpu(call):
     for lane in np.ndindex(*batch):
         qp = Qp(*(array[lane] for array in arrays))
         if qp.request[0, 0]:
-            solved = cuda_check.solve_on_cpu(qp, layout, settings)
+            solved = self_check.solve_on_cpu(qp, layout, settings)
             for result, part in zip(results, solved, strict=True):
                 result[lane] = part
     return results

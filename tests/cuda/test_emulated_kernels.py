@@ -113,9 +113,9 @@ def kinds(calls):
     """One call for each shape, purpose and path through the method, but for long horizons."""
     found = {}
     for call in calls:
-        status, iterations, _, _, damping = np.unstack(solve_on_cpu(call)[3], axis=-1)
+        status, iterations, _, _, regularisation = np.unstack(solve_on_cpu(call)[3], axis=-1)
         shapes = [array.shape for array in call.arguments]
-        path = (status.tolist(), np.any(iterations > 12), np.any(damping > 0))
+        path = (status.tolist(), np.any(iterations > 12), np.any(regularisation > 0))
         found.setdefault(str((shapes, call.attributes["purpose"], path)), call)
     return [call for call in found.values() if call.shapes[0][-2] <= 21]
 

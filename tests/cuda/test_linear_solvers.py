@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import turbompc_gym as tg
 from turbompc_gym.solver.qp import reference
-from turbompc_gym.solver.qp.cuda import self_check as cuda_check
+from turbompc_gym.solver.qp.cuda import self_check
 from turbompc_gym.solver.qp.data import Method, Purpose
 from turbompc_gym.solver.qp.reference import pcg
 from turbompc_gym.solver.qp.reference.linear_solvers import LINEAR_SOLVERS
@@ -32,11 +32,11 @@ def test_the_jax_loop_calls_the_native_pcg(by_default):
 
 
 def test_a_derivative_by_admm_and_pcg_in_jax():
-    batch, layout = cuda_check.random_batch(np.random.default_rng(0), Purpose.DERIVATIVE, 2)
+    batch, layout = self_check.random_batch(np.random.default_rng(0), Purpose.DERIVATIVE, 2)
     qp = jax.tree.map(lambda array: array[-1], batch)
-    admm = cuda_check.tight_settings(Method.ADMM, Purpose.DERIVATIVE)
+    admm = self_check.tight_settings(Method.ADMM, Purpose.DERIVATIVE)
     found = jax.jit(lambda qp: reference.solve(qp, layout, admm, "pcg"))(qp)
-    direct = cuda_check.solve_on_cpu(qp, layout, admm._replace(method=Method.NEWTON))
+    direct = self_check.solve_on_cpu(qp, layout, admm._replace(method=Method.NEWTON))
     assert found[3][0] == direct[3][0] == tg.Status.SOLVED
     for ours, theirs in zip(found[:3], direct[:3], strict=True):
         assert_allclose(ours, theirs, atol=1e-6)

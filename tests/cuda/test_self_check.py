@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import turbompc_gym as tg
 from turbompc_gym.cli import main
 from turbompc_gym.solver.qp.cuda import loader as cuda
-from turbompc_gym.solver.qp.cuda import self_check as cuda_check
+from turbompc_gym.solver.qp.cuda import self_check
 
 pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("emulated")]
 
@@ -24,14 +24,14 @@ def solve(**options):
 @pytest.fixture
 def wrong_derivatives(monkeypatch):
     """The two sides disagree, a little, in the backward solve alone."""
-    solve_on_cpu = cuda_check.solve_on_cpu
+    solve_on_cpu = self_check.solve_on_cpu
 
     def spoilt(qp, layout, settings):
         results = solve_on_cpu(qp, layout, settings)
-        results[1] *= 1 + 1e-4 * (settings.purpose == cuda_check.Purpose.DERIVATIVE)
+        results[1] *= 1 + 1e-4 * (settings.purpose == self_check.Purpose.DERIVATIVE)
         return results
 
-    monkeypatch.setattr(cuda_check, "solve_on_cpu", spoilt)
+    monkeypatch.setattr(self_check, "solve_on_cpu", spoilt)
 
 
 def test_it_runs_once_at_the_first_solve_and_leaves_cudss_alone():

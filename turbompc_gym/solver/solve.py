@@ -10,18 +10,18 @@ from jax.custom_derivatives import SymbolicZero
 
 from .api.options import Options
 from .api.problem import Problem
-from .api.solution import Blame, Guess, Solution, Status
-from .nlp.context import Instance, Outcome
-from .nlp.diagnosis import assign_blame, no_blame
+from .api.solution import Diagnosis, Guess, Solution, Status
+from .nlp.context import SolveContext, SolveInfo
+from .nlp.diagnosis import blank_diagnosis, diagnose
 from .nlp.linear_quadratic import solve_linear_quadratic
 from .nlp.residuals import slack_penalty, violation
-from .nlp.sensitivity import Answer, tangent_of
+from .nlp.sensitivity import SolutionValues, tangent_of
 from .nlp.sqp.loop import solve_nonlinear
 from .nlp.starts import cold_start, first_point, origin
 from .runtime.sharding import on_any_mesh
 from .transcription.cache import prepare
-from .transcription.scaled_problem import Model, Point, scaled
-from .transcription.tracing import Theta
+from .transcription.scaled_problem import PrimalDual, ScaledProblem, scaled
+from .transcription.tracing import ParameterLeaves
 
 _DEFAULTS = Options()
 
@@ -51,10 +51,10 @@ def solve(
     options = _DEFAULTS if options is None else options
     if not isinstance(options, Options):
         raise TypeError(f"options must be a tg.Options, not {options!r}")
-    prepared, theta = prepare(problem, params, _solve)
+    prepared, leaves = prepare(problem, params, _solve)
     x0 = _vector("x0", x0, "state_dim", problem.state_dim)
     u0 = None if u0 is None else _vector("u0", u0, "control_dim", problem.control_dim)
-    return prepared.solve(options, theta, x0, u0, _checked_guess(prepared.model, guess))
+    return prepared.solve(options, leaves, x0, u0, _checked_guess(prepared.nlp, guess))
 
 
 @on_any_mesh
@@ -69,14 +69,14 @@ def blank_solution(
 
     As a guess it is a cold start, or the given `Guess`. Its status is `MAX_ITERATIONS`.
     """
-    prepared, theta = prepare(problem, params, _solve)
-    model, options = prepared.model, options or _DEFAULTS
+    prepared, leaves = prepare(problem, params, _solve)
+    nlp, options = prepared.nlp, options or _DEFAULTS
     x0 = _vector("x0", x0, "state_dim", problem.state_dim)
-    theta, x0, start = jax.lax.stop_gradient((theta, x0, _checked_guess(model, guess)))
-    instance = Instance(model, options, theta, x0 / model.scale[: model.states])
-    point = first_point(instance, cold_start(instance), *_scaled_guess(model, start)[:2])
-    answer = Answer(point, point.multipliers, jnp.zeros(()))
-    return _as_solution(model, answer, Outcome.blank(options), no_blame(model))
+    leaves, x0, start = jax.lax.stop_gradient((leaves, x0, _checked_guess(nlp, guess)))
+    context = SolveContext(nlp, options, leaves, x0 / nlp.scale[: nlp.states])
+    point = first_point(context, cold_start(context), *_scaled_guess(nlp, start)[:2])
+    values = SolutionValues(point, point.multipliers, jnp.zeros(()))
+    return _as_solution(nlp, values, SolveInfo.blank(options), blank_diagnosis(nlp))
 
 
 def _array(name: str, value: Any) -> Any:
@@ -106,17 +106,17 @@ class _Start(NamedTuple):
     status: jax.Array | None = None
 
 
-def _checked_guess(model: Model, guess: Solution | Guess | None) -> _Start | None:
+def _checked_guess(nlp: ScaledProblem, guess: Solution | Guess | None) -> _Start | None:
     if guess is None:
         return None
     if not isinstance(guess, Solution | Guess):
         raise TypeError(f"guess must be a tg.Solution or a tg.Guess, not {type(guess).__name__}")
-    nodes, controls = model.horizon + 1, model.variables - model.states
+    nodes, controls = nlp.horizon + 1, nlp.variables - nlp.states
     allowed = {
-        "states": [(nodes, model.states)],
-        "controls": [(nodes, controls), (model.horizon, controls)],
-        "costates": [(model.horizon, model.states)],
-        "multipliers": [(nodes, len(model.column_names))],
+        "states": [(nodes, nlp.states)],
+        "controls": [(nodes, controls), (nlp.horizon, controls)],
+        "costates": [(nlp.horizon, nlp.states)],
+        "multipliers": [(nodes, len(nlp.column_names))],
     }
     fields = {}
     for name, shapes in allowed.items():
@@ -130,67 +130,73 @@ def _checked_guess(model: Model, guess: Solution | Guess | None) -> _Start | Non
     return _Start(**fields, status=getattr(guess, "status", None))
 
 
-def _scaled_guess(model: Model, guess: _Start | None) -> tuple[Point | None, jax.Array, jax.Array]:
+def _scaled_guess(
+    nlp: ScaledProblem, guess: _Start | None
+) -> tuple[PrimalDual | None, jax.Array, jax.Array]:
     """The guess as a point, whether it can be used, and whether it had converged."""
     if guess is None:
         return None, jnp.array(False), jnp.array(False)
     controls = guess.controls
-    if len(controls) == model.horizon:
+    if len(controls) == nlp.horizon:
         controls = jnp.concatenate([controls, controls[-1:]])
-    z = scaled(jnp.concatenate([guess.states, controls], axis=1), 1 / model.scale)
+    z = scaled(jnp.concatenate([guess.states, controls], axis=1), 1 / nlp.scale)
     if guess.status is None or guess.costates is None or guess.multipliers is None:
-        return origin(model)._replace(z=z), jnp.array(True), jnp.array(False)
-    point = Point(
+        return origin(nlp)._replace(z=z), jnp.array(True), jnp.array(False)
+    point = PrimalDual(
         z,
-        scaled(guess.costates, model.scale[: model.states]),
-        scaled(model.from_columns(guess.multipliers), model.row_scale),
+        scaled(guess.costates, nlp.scale[: nlp.states]),
+        scaled(nlp.from_columns(guess.multipliers), nlp.row_scale),
     )
     converged = jnp.asarray(guess.status == Status.SOLVED)
     return point, converged | (guess.status == Status.MAX_ITERATIONS), converged
 
 
 def _solve(
-    model: Model,
+    nlp: ScaledProblem,
     options: Options,
-    theta: Theta,
+    leaves: ParameterLeaves,
     x0: jax.Array,
     u0: jax.Array | None,
     guess: _Start | None,
 ) -> Solution:
-    given = x0 if u0 is None else jnp.concatenate([x0, u0])
-    start = _scaled_guess(model, jax.lax.stop_gradient(guess))
-    answer, outcome, blame = _forward(
-        model, options, theta, given / model.scale[: len(given)], start
+    pinned_values = x0 if u0 is None else jnp.concatenate([x0, u0])
+    start = _scaled_guess(nlp, jax.lax.stop_gradient(guess))
+    values, info, diagnosis = _forward(
+        nlp, options, leaves, pinned_values / nlp.scale[: len(pinned_values)], start
     )
-    return _as_solution(model, answer, *jax.lax.stop_gradient((outcome, blame)))
+    return _as_solution(nlp, values, *jax.lax.stop_gradient((info, diagnosis)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _forward(
-    model: Model, options: Options, theta: Theta, given: jax.Array, start: Any
-) -> tuple[Answer, Outcome, Blame]:
-    instance = Instance(model, options, theta, given)
+    nlp: ScaledProblem,
+    options: Options,
+    leaves: ParameterLeaves,
+    pinned_values: jax.Array,
+    start: Any,
+) -> tuple[SolutionValues, SolveInfo, Diagnosis]:
+    context = SolveContext(nlp, options, leaves, pinned_values)
     guess, usable, converged = start
-    if model.affine and model.quadratic and options.step_length in (None, 1.0):
-        point, outcome = solve_linear_quadratic(instance, guess, usable)
+    if nlp.affine and nlp.quadratic and options.step_length in (None, 1.0):
+        point, info = solve_linear_quadratic(context, guess, usable)
     else:
-        point, outcome = solve_nonlinear(instance, guess, usable, converged)
+        point, info = solve_nonlinear(context, guess, usable, converged)
 
-    arrays, limits = instance.evaluate(("cost", "values"), point), instance.limits
+    arrays, bounds = context.evaluate(("cost", "values"), point), context.bounds
     # At a solution the multipliers give the slacks more accurately than the rows' values do.
     slacks = jnp.where(
-        outcome.status == Status.SOLVED,
-        limits.softness * jnp.abs(point.multipliers),
-        jnp.where(limits.softness > 0, violation(arrays["values"], limits), 0.0),
+        info.status == Status.SOLVED,
+        bounds.inverse_weight * jnp.abs(point.multipliers),
+        jnp.where(bounds.inverse_weight > 0, violation(arrays["values"], bounds), 0.0),
     )
-    answer = Answer(point, slacks, arrays["cost"][0] + slack_penalty(slacks, limits))
-    return answer, outcome, assign_blame(instance, point, outcome)
+    values = SolutionValues(point, slacks, arrays["cost"][0] + slack_penalty(slacks, bounds))
+    return values, info, diagnose(context, point, info)
 
 
-def _forward_jvp(model: Model, options: Options, primals: Any, tangents: Any) -> Any:
-    theta, given, _ = primals
-    answer, outcome, blame = _forward(model, options, *primals)
-    *theta_dot, given_dot = (
+def _forward_jvp(nlp: ScaledProblem, options: Options, primals: Any, tangents: Any) -> Any:
+    leaves, pinned_values, _ = primals
+    values, info, diagnosis = _forward(nlp, options, *primals)
+    *leaves_dot, pinned_values_dot = (
         None if isinstance(dot, SymbolicZero) or dot.dtype == jax.dtypes.float0 else dot
         for dot in (*tangents[0], tangents[1])
     )
@@ -198,27 +204,31 @@ def _forward_jvp(model: Model, options: Options, primals: Any, tangents: Any) ->
     def zero(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), tree)
 
-    if given_dot is None and all(dot is None for dot in theta_dot):
-        return (answer, outcome, blame), zero((answer, outcome, blame))
+    if pinned_values_dot is None and all(dot is None for dot in leaves_dot):
+        return (values, info, diagnosis), zero((values, info, diagnosis))
     # The checkpoint keeps only the solution for a backward pass, not the matrices made from it.
-    tangent = jax.checkpoint(partial(tangent_of, model, options), prevent_cse=False)
-    answer_dot = tangent(theta, given, answer.point, outcome.status, theta_dot, given_dot)
-    return (answer, outcome, blame), (answer_dot, zero(outcome), zero(blame))
+    tangent = jax.checkpoint(partial(tangent_of, nlp, options), prevent_cse=False)
+    values_dot = tangent(
+        leaves, pinned_values, values.point, info.status, leaves_dot, pinned_values_dot
+    )
+    return (values, info, diagnosis), (values_dot, zero(info), zero(diagnosis))
 
 
 _forward.defjvp(_forward_jvp, symbolic_zeros=True)
 
 
-def _as_solution(model: Model, answer: Answer, outcome: Outcome, blame: Blame) -> Solution:
-    z, costates, multipliers = answer.point
-    state_scale, control_scale = np.split(model.scale, [model.states])
+def _as_solution(
+    nlp: ScaledProblem, values: SolutionValues, info: SolveInfo, diagnosis: Diagnosis
+) -> Solution:
+    z, costates, multipliers = values.point
+    state_scale, control_scale = np.split(nlp.scale, [nlp.states])
     return Solution(
-        states=scaled(z[:, : model.states], state_scale),
-        controls=scaled(z[:, model.states :], control_scale),
-        slacks=model.to_columns(scaled(answer.slacks, model.row_scale)),
-        multipliers=model.to_columns(scaled(multipliers, 1 / model.row_scale)),
+        states=scaled(z[:, : nlp.states], state_scale),
+        controls=scaled(z[:, nlp.states :], control_scale),
+        slacks=nlp.to_columns(scaled(values.slacks, nlp.row_scale)),
+        multipliers=nlp.to_columns(scaled(multipliers, 1 / nlp.row_scale)),
         costates=scaled(costates, 1 / state_scale),
-        cost=answer.cost,
-        blame=blame,
-        **{name: getattr(outcome, name) for name in Outcome._fields if name != "stall"},
+        cost=values.cost,
+        blame=diagnosis,
+        **{name: getattr(info, name) for name in SolveInfo._fields if name != "stall"},
     )

@@ -12,10 +12,10 @@ constexpr double kSmallestAdmmRho = 1e-6;
 constexpr double kLargestAdmmRho = 1e6;
 constexpr int kAdmmCheckInterval = 5;  // a residual check costs as much as an iteration
 
-// argmin over z of (rho/2) (z - v)^2 + dist(z, [lower, upper])^2 / (2 softness)
+// argmin over z of (rho/2) (z - v)^2 + dist(z, [lower, upper])^2 / (2 inverse_weight)
 template <class Vec>
-TG_INLINE Vec project_row(Vec v, Limits<Vec> row, Vec rho) {
-  const Vec nearest = clip(v, row.lower, row.upper), give = rho * row.softness;
+TG_INLINE Vec project_row(Vec v, RowBounds<Vec> row, Vec rho) {
+  const Vec nearest = clip(v, row.lower, row.upper), give = rho * row.inverse_weight;
   return nearest + give / (1.0 + give) * (v - nearest);
 }
 
@@ -25,19 +25,19 @@ struct Admm {
   using Vec = typename Team::Vec;
   using Mask = MaskOf<Vec>;
 
-  Progress<Vec> progress;
+  Info<Vec> info;
   Vec rho;
   Mask stale;  // S has changed since it was factored
   int sweeps;
 
   TG_FN void start(const Team& team, Q& qp, const Settings& settings) {
-    progress = begin(team, qp, settings);
+    info = begin(team, qp, settings);
     rho = splat<Vec>(settings.admm_rho);
-    stale = progress.running();
+    stale = info.running();
     sweeps = 0;
-    team.for_each(qp.chunks, [&](int j) { Q::vecs(qp.proximal)[j] = progress.cost.scale; });
+    team.for_each(qp.chunks, [&](int j) { Q::vecs(qp.proximal)[j] = info.cost.scale; });
     set_weights(team, qp);
-    for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+    for_each_row(team, qp, [&](int i, RowBounds<Vec> row) {
       const Vec weight = Q::vecs(qp.weight)[i];
       Q::vecs(qp.copy)[i] =
           project_row(Q::vecs(qp.rows)[i] + Q::vecs(qp.y)[i] / weight, row, weight);
@@ -45,7 +45,7 @@ struct Admm {
   }
 
   TG_INLINE Vec shift(const Settings& settings) const {
-    return settings.admm_sigma / progress.cost.scale + progress.damping;
+    return settings.admm_sigma / info.cost.scale + info.regularisation;
   }
 
   // The primal update, solved for its change: S d = -(Px + q + A'(y + rho (Ax - z))).
@@ -54,32 +54,32 @@ struct Admm {
       const Vec gap = Q::vecs(qp.copy)[i] - Q::vecs(qp.rows)[i];
       Q::vecs(qp.row_work)[i] = Q::vecs(qp.weight)[i] * gap - Q::vecs(qp.y)[i];
     });
-    const Vec damping = settings.purpose == Purpose::kStep ? progress.damping : Vec{};
+    const Vec regularisation = settings.purpose == Purpose::kStep ? info.regularisation : Vec{};
     team.for_each(qp.variable_count, [&](int i) {
-      const Vec pull = damping * progress.cost.scale * Q::vecs(qp.x)[i];
+      const Vec pull = regularisation * info.cost.scale * Q::vecs(qp.x)[i];
       Q::vecs(qp.step)[i] = -(Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i] + pull);
     });
     add_transposed_rows(team, qp, qp.step, qp.row_work);
   }
 
   TG_FN void advance(const Team& team, Q& qp, const Settings& settings, Mask factored) {
-    stale = progress.running() && !factored;
-    raise_damping(stale, progress);
-    const Mask moving = progress.running() && factored;
+    stale = info.running() && !factored;
+    raise_regularisation(stale, info);
+    const Mask moving = info.running() && factored;
     sweep(team, qp, settings.admm_relaxation, moving);
 
     ++sweeps;
     const bool adapt = sweeps % settings.admm_rho_interval == 0;
     if (!adapt && sweeps % kAdmmCheckInterval != 0) return;
-    const Vec primal_before = progress.primal;
-    measure_residuals(team, qp, settings, moving, progress);
-    judge(team, qp, settings, moving, progress.primal > 0.99 * primal_before, progress);
-    if (adapt) adapt_rho(team, qp, settings, moving && progress.running());
+    const Vec primal_before = info.primal;
+    measure_residuals(team, qp, settings, moving, info);
+    judge(team, qp, settings, moving, info.primal > 0.99 * primal_before, info);
+    if (adapt) adapt_rho(team, qp, settings, moving && info.running());
   }
 
  private:
   TG_FN void set_weights(const Team& team, Q& qp) const {
-    for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+    for_each_row(team, qp, [&](int i, RowBounds<Vec> row) {
       const Vec inequality =
           finite(row.lower) || finite(row.upper) ? rho : splat<Vec>(kSmallestAdmmRho);
       Q::vecs(qp.weight)[i] = row.lower == row.upper ? kEqualityRhoFactor * rho : inequality;
@@ -95,7 +95,7 @@ struct Admm {
       Q::vecs(qp.x)[i] += moving ? alpha * Q::vecs(qp.step)[i] : Vec{};
       Q::vecs(qp.px)[i] += moving ? alpha * Q::vecs(qp.work)[i] : Vec{};
     });
-    for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+    for_each_row(team, qp, [&](int i, RowBounds<Vec> row) {
       const Vec weight = Q::vecs(qp.weight)[i], change = Q::vecs(qp.row_work)[i];
       const Vec value = Q::vecs(qp.rows)[i], y = Q::vecs(qp.y)[i], z = Q::vecs(qp.copy)[i];
       const Vec v = alpha * (value + change) + (1.0 - alpha) * z + y / weight;
@@ -119,10 +119,10 @@ struct Admm {
     fill(team, qp.work, qp.variable_count, 0.0);
     add_transposed_rows(team, qp, qp.work, qp.y);
     team.for_each(qp.shape.pinned, [&](int j) { qp.work[j] = -(qp.gradient[j] + qp.px[j]); });
-    const Vec damping = settings.purpose == Purpose::kStep ? progress.damping : Vec{};
+    const Vec regularisation = settings.purpose == Purpose::kStep ? info.regularisation : Vec{};
     team.for_each(qp.variable_count, [&](int i) {
       const Vec x = Q::vecs(qp.x)[i], q = Q::vecs(qp.gradient)[i], aty = Q::vecs(qp.work)[i];
-      const Vec px = Q::vecs(qp.px)[i] + damping * progress.cost.scale * x;
+      const Vec px = Q::vecs(qp.px)[i] + regularisation * info.cost.scale * x;
       dual = larger(dual, absolute(px + q + aty));
       dual_size = larger(larger(dual_size, absolute(q)), larger(absolute(px), absolute(aty)));
       primal_size = larger(primal_size, absolute(x));  // the dynamics rows hold no constant term

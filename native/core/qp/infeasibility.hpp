@@ -19,10 +19,10 @@ TG_FN MaskOf<Vec> excludes_nearby_points(const Team& team, Qp<Team>& qp, const S
                                          Real* dy) {
   using Q = Qp<Team>;
   Vec gap{};
-  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+  for_each_row(team, qp, [&](int i, RowBounds<Vec> row) {
     Vec& change = Q::vecs(dy)[i];
     const Vec bound = change > 0.0 ? row.upper : row.lower;
-    const auto counts = row.softness == 0.0 && finite(bound);
+    const auto counts = row.inverse_weight == 0.0 && finite(bound);
     change = counts ? change : Vec{};
     const Vec value = Q::vecs(qp.rows)[i];
     const Vec room = row_margin(qp, settings, i) + kRounding * absolute(value);

@@ -1,4 +1,4 @@
-// What both methods share: the start and the end of a solve, and damping.
+// What both methods share: the start and the end of a solve, and regularisation.
 #pragma once
 
 #include "scaling.hpp"
@@ -6,15 +6,15 @@
 
 namespace turbompc::TG_BUILD {
 
-constexpr double kLargestDamping = 1e12;
+constexpr double kLargestRegularisation = 1e12;
 
 // Per-problem scalars. Each is updated only while its problem runs, so that a problem's answer
 // does not depend on how long its neighbours take.
 template <class Vec>
-struct Progress {
+struct Info {
   Vec status, iterations, measurements;
   Vec primal, dual;  // residuals, in units of which the tolerances are a fraction
-  Vec damping;
+  Vec regularisation;
   CostSize<Vec> cost;
   Vec fixed_violation;         // of the rows that no step can change
   Vec right_side, right_rows;  // norms of a derivative's right-hand side
@@ -27,19 +27,19 @@ struct Progress {
 };
 
 template <class Vec>
-struct Limits {
-  Vec lower, upper, softness;
+struct RowBounds {
+  Vec lower, upper, inverse_weight;
 };
 
-// Calls body(i, limits) for each Vec of rows.
+// Calls body(i, bounds) for each Vec of rows.
 template <class Team, class Body>
 TG_INLINE void for_each_row(const Team& team, const Qp<Team>& qp, Body&& body) {
   using Q = Qp<Team>;
-  using L = Limits<typename Team::Vec>;
+  using L = RowBounds<typename Team::Vec>;
   team.for_each(qp.dynamics_count, [&](int i) { body(i, L{}); });
   team.for_each(qp.row_count - qp.dynamics_count, [&](int i) {
     body(qp.dynamics_count + i,
-         L{Q::vecs(qp.lower)[i], Q::vecs(qp.upper)[i], Q::vecs(qp.softness)[i]});
+         L{Q::vecs(qp.lower)[i], Q::vecs(qp.upper)[i], Q::vecs(qp.inverse_weight)[i]});
   });
 }
 
@@ -58,7 +58,7 @@ TG_FN Vec drop_fixed_rows(const Team& team, Qp<Team>& qp, double acceptable) {
   const Shape& shape = qp.shape;
   Real worst{};
   team.for_each(qp.inequalities, [&](int i) {
-    Real freedom = qp.softness[i];
+    Real freedom = qp.inverse_weight[i];
     if (i >= shape.general) {
       freedom += qp.bounded[i - shape.general] < shape.pinned ? 0.0 : 1.0;
     } else {
@@ -80,7 +80,7 @@ TG_FN Vec drop_fixed_rows(const Team& team, Qp<Team>& qp, double acceptable) {
 template <class Team, class Vec = typename Team::Vec>
 TG_FN void ignore_unused_variables(const Team& team, Qp<Team>& qp) {
   using Q = Qp<Team>;
-  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+  for_each_row(team, qp, [&](int i, RowBounds<Vec> row) {
     Q::vecs(qp.row_work)[i] = row.lower == row.upper ? splat<Vec>(1.0) : Vec{};
   });
   team.for_each(qp.nodes, qp.shape.variables, [&](int t, int j) {
@@ -93,14 +93,14 @@ TG_FN void ignore_unused_variables(const Team& team, Qp<Team>& qp) {
 }
 
 template <class Team, class Vec = typename Team::Vec>
-TG_FN Progress<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settings) {
+TG_FN Info<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settings) {
   using Q = Qp<Team>;
   const bool derivative = settings.purpose == Purpose::kDerivative;
-  Progress<Vec> progress{};
-  progress.status = splat<Vec>(double{kRunning});
-  progress.primal = progress.dual = splat<Vec>(kNan);
-  progress.damping = team.request(kFirstDamping);
-  progress.stop(!load(team, qp, settings.purpose), kNonFinite);
+  Info<Vec> info{};
+  info.status = splat<Vec>(double{kRunning});
+  info.primal = info.dual = splat<Vec>(kNan);
+  info.regularisation = team.request(kFirstRegularisation);
+  info.stop(!load(team, qp, settings.purpose), kNonFinite);
 
   const Vec fixed =
       drop_fixed_rows(team, qp, derivative ? kInfinity : settings.acceptable_violation);
@@ -112,44 +112,44 @@ TG_FN Progress<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settin
     crossed = larger(crossed, lower - upper);
   });
   crossed = team.max(crossed);
-  progress.primal = progress.running() && crossed > 0.0 ? crossed : progress.primal;
-  progress.stop(crossed > 0.0, kInfeasible);
+  info.primal = info.running() && crossed > 0.0 ? crossed : info.primal;
+  info.stop(crossed > 0.0, kInfeasible);
 
   if (derivative) {
     ignore_unused_variables(team, qp);
     Norm<Vec> rows;
-    for_each_row(team, qp, [&](int i, Limits<Vec> row) {
-      const Vec scaled = Q::vecs(qp.rows)[i] / (1.0 + row.softness);
+    for_each_row(team, qp, [&](int i, RowBounds<Vec> row) {
+      const Vec scaled = Q::vecs(qp.rows)[i] / (1.0 + row.inverse_weight);
       rows.add(row.lower == row.upper ? scaled : Vec{});
     });
-    progress.right_side = norm(team, qp.gradient, qp.variable_count);
-    progress.right_rows = rows.over(team);
+    info.right_side = norm(team, qp.gradient, qp.variable_count);
+    info.right_rows = rows.over(team);
   } else {
-    progress.fixed_violation = fixed;
+    info.fixed_violation = fixed;
   }
   scale_columns(team, qp);
   measure_rows(team, qp);
-  progress.cost = measure_cost(team, qp, settings.purpose);
-  return progress;
+  info.cost = measure_cost(team, qp, settings.purpose);
+  return info;
 }
 
 // A failed factorisation is the test for negative curvature.
 template <class Vec>
-TG_FN void raise_damping(MaskOf<Vec> which, Progress<Vec>& progress) {
-  const Vec now = progress.damping;
+TG_FN void raise_regularisation(MaskOf<Vec> which, Info<Vec>& info) {
+  const Vec now = info.regularisation;
   const Vec raised = now < 1e-6 ? splat<Vec>(1e-6) : (now < 1e-4 ? 100.0 * now : 8.0 * now);
-  progress.damping = which ? raised : now;
-  progress.stop(progress.damping > kLargestDamping, kNonFinite);
+  info.regularisation = which ? raised : now;
+  info.stop(info.regularisation > kLargestRegularisation, kNonFinite);
 }
 
 template <class Team, class Vec>
-TG_FN void finish(const Team& team, const Qp<Team>& qp, const Progress<Vec>& progress) {
+TG_FN void finish(const Team& team, const Qp<Team>& qp, const Info<Vec>& info) {
   store(team, qp);
-  team.report(kStatus, progress.status);
-  team.report(kIterations, progress.iterations);
-  team.report(kPrimalResidual, larger(progress.primal, progress.fixed_violation));
-  team.report(kDualResidual, progress.dual);
-  team.report(kDamping, progress.damping);
+  team.report(kStatus, info.status);
+  team.report(kIterations, info.iterations);
+  team.report(kPrimalResidual, larger(info.primal, info.fixed_violation));
+  team.report(kDualResidual, info.dual);
+  team.report(kRegularisation, info.regularisation);
 }
 
 }  // namespace turbompc::TG_BUILD

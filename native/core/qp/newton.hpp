@@ -2,8 +2,8 @@
 //
 // For multipliers y and a centre c it minimises, with v = Ax + y / rho,
 //   x'Px/2 + q'x + (sigma/2) |x - c|^2 + sum of (w/2) dist(v, [lower, upper])^2,
-// where w = 1 / (1/rho + softness). A Newton step that keeps the active set lands on the minimum,
-// and then y and c move there.
+// where w = 1 / (1/rho + 1 / slack weight). A Newton step that keeps the active set lands on the
+// minimum, and then y and c move there.
 #pragma once
 
 #include "termination.hpp"
@@ -26,7 +26,7 @@ struct Newton {
   using Vec = typename Team::Vec;
   using Mask = MaskOf<Vec>;
 
-  Progress<Vec> progress;
+  Info<Vec> info;
   Vec level;    // the inequalities' rho
   Vec balance;  // multiplies sigma and every rho: larger favours the primal residual
   Vec misses;   // steps that changed the active set
@@ -34,40 +34,40 @@ struct Newton {
   Vec equality_compliance, inequality_compliance;  // 1 / rho for a row of magnitude one
 
   TG_FN void start(const Team& team, Q& qp, const Settings& settings) {
-    progress = begin(team, qp, settings);
+    info = begin(team, qp, settings);
     level = splat<Vec>(kRho);
     balance = splat<Vec>(1.0);
     misses = Vec{};
-    stale = progress.running();
+    stale = info.running();
     team.for_each(qp.chunks, [&](int j) {
       const Vec inverse = invert_power_of_two(Q::vecs(qp.column_scale)[j]);
-      Q::vecs(qp.proximal)[j] = progress.cost.scale * inverse * inverse;
+      Q::vecs(qp.proximal)[j] = info.cost.scale * inverse * inverse;
     });
     team.for_each(qp.variable_count, [&](int i) { Q::vecs(qp.centre)[i] = Q::vecs(qp.x)[i]; });
     // The given multipliers carry the active set, even where x is not on their bounds.
-    for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
+    for_each_inequality(team, qp, [&](int i, int row, RowBounds<Vec> bounds) {
       const Vec y = Q::vecs(qp.y)[row];
       const Vec by_sign = y > 0.0 ? splat<Vec>(1.0) : splat<Vec>(-1.0);
       Q::vecs(qp.side)[i] =
           y != 0.0 ? by_sign
-                   : side_of(Q::vecs(qp.rows)[row], limits, row_margin(qp, settings, row));
+                   : side_of(Q::vecs(qp.rows)[row], bounds, row_margin(qp, settings, row));
     });
     set_penalties(team, qp);
   }
 
   // The multiple of the proximal diagonal in S.
-  TG_INLINE Vec shift(const Settings&) const { return kSigma * balance + progress.damping; }
+  TG_INLINE Vec shift(const Settings&) const { return kSigma * balance + info.regularisation; }
 
   // Writes the weights, and minus the gradient into qp.step.
   TG_FN void prepare(const Team& team, Q& qp, const Settings& settings) {
     team.for_each(qp.dynamics_count, [&](int i) {
       Q::vecs(qp.row_work)[i] = -Q::vecs(qp.weight)[i] * dynamics_excess(qp, i);
     });
-    for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
+    for_each_inequality(team, qp, [&](int i, int row, RowBounds<Vec> bounds) {
       const Vec side = Q::vecs(qp.side)[i];
       const Vec weight = side != 0.0 ? Q::vecs(qp.stiffness)[i] : Vec{};
       Q::vecs(qp.weight)[row] = weight;
-      Q::vecs(qp.row_work)[row] = -weight * excess(qp, row, side, limits);
+      Q::vecs(qp.row_work)[row] = -weight * excess(qp, row, side, bounds);
     });
     team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
       Q::vecs(qp.step)[t * qp.chunks + j] = -smooth_gradient(qp, settings, t, j);
@@ -77,14 +77,14 @@ struct Newton {
 
   // Takes the solved qp.step, on the problems whose factorisation worked.
   TG_FN void advance(const Team& team, Q& qp, const Settings& settings, Mask factored) {
-    stale = progress.running() && !factored;
-    raise_damping(stale, progress);
+    stale = info.running() && !factored;
+    raise_regularisation(stale, info);
     fill(team, qp.row_work, qp.row_count, 0.0);
     add_rows(team, qp, qp.row_work, qp.step);
     multiply_hessian(team, qp, qp.work, qp.step);
 
     const Mask kept = keeps_active_set(team, qp, settings);
-    const Mask moving = progress.running() && factored;
+    const Mask moving = info.running() && factored;
     const Mask missed = moving && !kept, arrived = moving && kept;
     misses += missed ? splat<Vec>(1.0) : Vec{};
     const Mask guarded = missed && misses > kUnguardedSteps;
@@ -104,19 +104,20 @@ struct Newton {
   TG_INLINE static void for_each_inequality(const Team& team, const Q& qp, Body&& body) {
     team.for_each(qp.row_count - qp.dynamics_count, [&](int i) {
       body(i, qp.dynamics_count + i,
-           Limits<Vec>{Q::vecs(qp.lower)[i], Q::vecs(qp.upper)[i], Q::vecs(qp.softness)[i]});
+           RowBounds<Vec>{Q::vecs(qp.lower)[i], Q::vecs(qp.upper)[i],
+                          Q::vecs(qp.inverse_weight)[i]});
     });
   }
 
-  TG_INLINE static Vec side_of(Vec v, Limits<Vec> row, Vec margin) {
+  TG_INLINE static Vec side_of(Vec v, RowBounds<Vec> row, Vec margin) {
     const Vec below = v < row.lower - margin ? splat<Vec>(-1.0) : Vec{};
     return v > row.upper + margin || row.lower == row.upper ? splat<Vec>(1.0) : below;
   }
 
-  TG_INLINE Vec compliance(const Q& qp, int row, Limits<Vec> limits) const {
+  TG_INLINE Vec compliance(const Q& qp, int row, RowBounds<Vec> bounds) const {
     const Vec magnitude = Q::vecs(qp.magnitude)[row];
     return magnitude * magnitude *
-           (limits.lower == limits.upper ? equality_compliance : inequality_compliance);
+           (bounds.lower == bounds.upper ? equality_compliance : inequality_compliance);
   }
 
   TG_INLINE Vec dynamics_excess(const Q& qp, int row) const {
@@ -126,23 +127,23 @@ struct Newton {
   }
 
   // v minus the bound on `side`. The bound goes first, or it would round y / rho away.
-  TG_INLINE Vec excess(const Q& qp, int row, Vec side, Limits<Vec> limits) const {
-    const Vec distance = Q::vecs(qp.rows)[row] - (side > 0.0 ? limits.upper : limits.lower);
-    return side != 0.0 ? distance + Q::vecs(qp.y)[row] * compliance(qp, row, limits) : Vec{};
+  TG_INLINE Vec excess(const Q& qp, int row, Vec side, RowBounds<Vec> bounds) const {
+    const Vec distance = Q::vecs(qp.rows)[row] - (side > 0.0 ? bounds.upper : bounds.lower);
+    return side != 0.0 ? distance + Q::vecs(qp.y)[row] * compliance(qp, row, bounds) : Vec{};
   }
 
-  TG_INLINE Vec shifted(const Q& qp, int row, Limits<Vec> limits) const {
-    return Q::vecs(qp.rows)[row] + Q::vecs(qp.y)[row] * compliance(qp, row, limits);
+  TG_INLINE Vec shifted(const Q& qp, int row, RowBounds<Vec> bounds) const {
+    return Q::vecs(qp.rows)[row] + Q::vecs(qp.y)[row] * compliance(qp, row, bounds);
   }
 
   // The side of a row after a step that changes its value by `change`.
-  TG_INLINE Vec next_side(const Q& qp, const Settings& settings, int i, int row, Limits<Vec> limits,
-                          Vec change) const {
+  TG_INLINE Vec next_side(const Q& qp, const Settings& settings, int i, int row,
+                          RowBounds<Vec> bounds, Vec change) const {
     const Vec side = Q::vecs(qp.side)[i];
-    const Mask holds = side * (excess(qp, row, side, limits) + change) > 0.0;
+    const Mask holds = side * (excess(qp, row, side, bounds) + change) > 0.0;
     const Vec fresh =
-        side_of(shifted(qp, row, limits) + change, limits, row_margin(qp, settings, row));
-    return holds || limits.lower == limits.upper ? side : fresh;
+        side_of(shifted(qp, row, bounds) + change, bounds, row_margin(qp, settings, row));
+    return holds || bounds.lower == bounds.upper ? side : fresh;
   }
 
   // The gradient of the cost and the proximal terms.
@@ -150,32 +151,32 @@ struct Newton {
     const int i = t * qp.chunks + j;
     const Vec x = Q::vecs(qp.x)[i], moved = x - Q::vecs(qp.centre)[i];
     const Vec pull = kSigma * balance * moved +
-                     progress.damping * (settings.purpose == Purpose::kStep ? x : moved);
+                     info.regularisation * (settings.purpose == Purpose::kStep ? x : moved);
     return Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i] + Q::vecs(qp.proximal)[j] * pull;
   }
 
   TG_FN void set_penalties(const Team& team, Q& qp) {
-    const Vec rho = kRho * balance * progress.cost.scale;
+    const Vec rho = kRho * balance * info.cost.scale;
     equality_compliance = 1.0 / rho;
-    inequality_compliance = 1.0 / (level * balance * progress.cost.scale);
+    inequality_compliance = 1.0 / (level * balance * info.cost.scale);
     team.for_each(qp.dynamics_count, [&](int i) {
       const Vec inverse = invert_power_of_two(Q::vecs(qp.magnitude)[i]);
       Q::vecs(qp.weight)[i] = rho * inverse * inverse;
     });
-    for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
-      Q::vecs(qp.stiffness)[i] = 1.0 / (compliance(qp, row, limits) + limits.softness);
+    for_each_inequality(team, qp, [&](int i, int row, RowBounds<Vec> bounds) {
+      Q::vecs(qp.stiffness)[i] = 1.0 / (compliance(qp, row, bounds) + bounds.inverse_weight);
     });
   }
 
   // Also stops the problems whose step overflowed.
   TG_FN Mask keeps_active_set(const Team& team, Q& qp, const Settings& settings) {
     Vec changes{};
-    for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
-      const Vec side = next_side(qp, settings, i, row, limits, Q::vecs(qp.row_work)[row]);
+    for_each_inequality(team, qp, [&](int i, int row, RowBounds<Vec> bounds) {
+      const Vec side = next_side(qp, settings, i, row, bounds, Q::vecs(qp.row_work)[row]);
       changes += absolute(side - Q::vecs(qp.side)[i]);
     });
     const Mask overflowed = !finite(norm(team, qp.step, qp.variable_count));
-    progress.stop(overflowed && !stale, kNonFinite);
+    info.stop(overflowed && !stale, kNonFinite);
     return team.sum(changes) == 0.0;
   }
 
@@ -198,22 +199,22 @@ struct Newton {
     smooth_slope = team.sum(smooth_slope);
     smooth_curvature = team.sum(smooth_curvature);
 
-    for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
+    for_each_inequality(team, qp, [&](int i, int row, RowBounds<Vec> bounds) {
       const Vec side = Q::vecs(qp.side)[i];
       Q::vecs(qp.row_spare)[row] =
-          side != 0.0 ? excess(qp, row, side, limits) : shifted(qp, row, limits);
+          side != 0.0 ? excess(qp, row, side, bounds) : shifted(qp, row, bounds);
     });
 
     Vec length = splat<Vec>(1.0), low{}, high = length;
     for (int trial = 0; trial < kLineSearchSteps && team.any(searching); ++trial) {
       Vec slope{}, curvature{};
-      for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
+      for_each_inequality(team, qp, [&](int i, int row, RowBounds<Vec> bounds) {
         const Vec change = Q::vecs(qp.row_work)[row], force = Q::vecs(qp.stiffness)[i] * change;
         const Vec side = Q::vecs(qp.side)[i], room = row_margin(qp, settings, row);
         const Vec held = Q::vecs(qp.row_spare)[row] + length * change;
-        const Vec v = side != 0.0 ? held + (side > 0.0 ? limits.upper : limits.lower) : held;
-        const Mask holds = side * held > 0.0 || limits.lower == limits.upper;
-        const Vec over = holds ? held : v - clip(v, limits.lower - room, limits.upper + room);
+        const Vec v = side != 0.0 ? held + (side > 0.0 ? bounds.upper : bounds.lower) : held;
+        const Mask holds = side * held > 0.0 || bounds.lower == bounds.upper;
+        const Vec over = holds ? held : v - clip(v, bounds.lower - room, bounds.upper + room);
         slope += force * over;
         curvature += holds || over != 0.0 ? force * change : Vec{};
       });
@@ -252,43 +253,43 @@ struct Newton {
     team.for_each(qp.dynamics_count, [&](int row) { update(row, dynamics_excess(qp, row)); });
     const Mask missed = moving && !arrived;
     const bool any_missed = team.any(missed);
-    for_each_inequality(team, qp, [&](int i, int row, Limits<Vec> limits) {
+    for_each_inequality(team, qp, [&](int i, int row, RowBounds<Vec> bounds) {
       const Vec side = Q::vecs(qp.side)[i];
       if (any_missed) {
         const Vec change = length * Q::vecs(qp.row_work)[row];
-        Q::vecs(qp.side)[i] = missed ? next_side(qp, settings, i, row, limits, change) : side;
+        Q::vecs(qp.side)[i] = missed ? next_side(qp, settings, i, row, bounds, change) : side;
       }
-      update(row, excess(qp, row, side, limits));
+      update(row, excess(qp, row, side, bounds));
     });
   }
 
   // After a multiplier update: stop, or retune. Returns where S changed.
   TG_FN Mask conclude(const Team& team, Q& qp, const Settings& settings, Mask arrived) {
-    const Vec primal_before = progress.primal, dual_before = progress.dual;
-    measure_residuals(team, qp, settings, arrived, progress);
+    const Vec primal_before = info.primal, dual_before = info.dual;
+    measure_residuals(team, qp, settings, arrived, info);
     const Mask off_bounds =
-        judge(team, qp, settings, arrived, progress.primal > 0.5 * primal_before, progress);
-    const Mask going = arrived && progress.running();
+        judge(team, qp, settings, arrived, info.primal > 0.5 * primal_before, info);
+    const Mask going = arrived && info.running();
 
     const Mask climbing = going && level < kRho;
     level = climbing ? smaller(kRhoGrowth * level, kRho) : level;
 
-    // Damping that is only there to get past negative curvature is tried smaller again.
+    // Regularisation that is only there to get past negative curvature is tried smaller again.
     const Mask easing =
-        settings.purpose == Purpose::kStep ? Mask{} : going && progress.damping > 0.0;
-    const Vec eased = progress.damping > 1e-6 ? 0.125 * progress.damping : Vec{};
-    progress.damping = easing ? eased : progress.damping;
+        settings.purpose == Purpose::kStep ? Mask{} : going && info.regularisation > 0.0;
+    const Vec eased = info.regularisation > 1e-6 ? 0.125 * info.regularisation : Vec{};
+    info.regularisation = easing ? eased : info.regularisation;
 
     // The primal residual falls faster with a larger rho, and the dual one with a smaller sigma.
     // Their ratio is all that float64 allows, so they move together.
     // A primal residual that creeps comes first, or the two could take turns for ever. One that
     // jumps only follows the longer steps of a smaller sigma.
-    const Mask primal_slow = progress.primal > 0.2 * primal_before;
-    const Mask creeps = primal_slow && progress.primal < 2.0 * primal_before;
+    const Mask primal_slow = info.primal > 0.2 * primal_before;
+    const Mask creeps = primal_slow && info.primal < 2.0 * primal_before;
     const Mask urgent = off_bounds || (creeps && primal_before > settings.acceptable_violation);
-    const Mask primal_lags = urgent || progress.primal * settings.dual_tolerance >
-                                           progress.dual * settings.primal_tolerance;
-    const Mask slow = urgent || (primal_lags ? primal_slow : progress.dual > 0.2 * dual_before);
+    const Mask primal_lags =
+        urgent || info.primal * settings.dual_tolerance > info.dual * settings.primal_tolerance;
+    const Mask slow = urgent || (primal_lags ? primal_slow : info.dual > 0.2 * dual_before);
     const Vec wanted = clip(balance * (primal_lags ? splat<Vec>(10.0) : splat<Vec>(0.1)),
                             1.0 / kLargestBalance, kLargestBalance);
     const Mask rebalancing = going && slow && !climbing && !easing && wanted != balance;

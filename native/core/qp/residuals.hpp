@@ -32,8 +32,8 @@ TG_INLINE Vec row_margin(const Qp<Team>& qp, const Settings& settings, int row) 
 
 // A row that has a multiplier must lie on that bound, moved by its slack; any other, inside.
 template <class Vec>
-TG_INLINE Vec row_residual(Vec value, Vec y, Limits<Vec> row) {
-  const Vec relaxed = value - row.softness * y;
+TG_INLINE Vec row_residual(Vec value, Vec y, RowBounds<Vec> row) {
+  const Vec relaxed = value - row.inverse_weight * y;
   const Vec nearest =
       y > 0.0 ? row.upper : (y < 0.0 ? row.lower : clip(value, row.lower, row.upper));
   return absolute(relaxed - nearest);
@@ -44,7 +44,7 @@ template <class Team, class Noise, class Vec = typename Team::Vec>
 TG_FN Vec primal_residual(const Team& team, const Qp<Team>& qp, Noise noise) {
   using Q = Qp<Team>;
   Norm<Vec> rows;
-  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
+  for_each_row(team, qp, [&](int i, RowBounds<Vec> row) {
     const Vec residual = row_residual(Q::vecs(qp.rows)[i], Q::vecs(qp.y)[i], row);
     // A row with tiny coefficients is judged as if they were of size one.
     const Vec strictness = larger(invert_power_of_two(Q::vecs(qp.magnitude)[i]), 1.0);
@@ -88,8 +88,8 @@ TG_FN Vec dual_residual_by_terms(const Team& team, Qp<Team>& qp, DualUnits<Vec> 
                 [&](int i) { Q::vecs(qp.step)[i] += absolute(Q::vecs(qp.gradient)[i]); });
   clear_pinned(team, qp, qp.step);
   Norm<Vec> soft;  // these multipliers are slopes of the cost
-  for_each_row(team, qp, [&](int i, Limits<Vec> row) {
-    soft.add(row.softness > 0.0 ? Q::vecs(qp.y)[i] : Vec{});
+  for_each_row(team, qp, [&](int i, RowBounds<Vec> row) {
+    soft.add(row.inverse_weight > 0.0 ? Q::vecs(qp.y)[i] : Vec{});
   });
   const Vec most =
       kLargestLeverage * larger(norm(team, qp.step, qp.variable_count), soft.over(team));
@@ -106,22 +106,22 @@ TG_FN Vec dual_residual_by_terms(const Team& team, Qp<Team>& qp, DualUnits<Vec> 
 // Updates the residuals of the problems in `which`, from x, px, rows and y.
 template <class Team, class Vec>
 TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& settings,
-                             MaskOf<Vec> which, Progress<Vec>& progress) {
+                             MaskOf<Vec> which, Info<Vec>& info) {
   using Q = Qp<Team>;
   team.for_each(qp.variable_count,
                 [&](int i) { Q::vecs(qp.work)[i] = Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i]; });
   clear_pinned(team, qp, qp.work);
-  const CostSize<Vec>& cost = progress.cost;
+  const CostSize<Vec>& cost = info.cost;
   DualUnits<Vec> units{splat<Vec>(1.0), splat<Vec>(1.0)};
   Vec row_unit = splat<Vec>(1.0);
   if (settings.purpose == Purpose::kDerivative) {
-    const Vec length = larger(norm(team, qp.x, qp.variable_count), progress.right_rows);
-    const Vec least = progress.right_side / larger(cost.curvature, 1.0);
+    const Vec length = larger(norm(team, qp.x, qp.variable_count), info.right_rows);
+    const Vec least = info.right_side / larger(cost.curvature, 1.0);
     units.length = larger(length, least) > 0.0 ? larger(length, least) : units.length;
     units.whole =
         units.length * (cost.curvature > 0.0 ? smaller(cost.curvature, kStiffest) : cost.scale);
-    const Vec force = larger(norm(team, qp.y, qp.row_count), progress.right_side) / kGradientShare;
-    const Vec reach = force / team.request(kLargestForce);
+    const Vec force = larger(norm(team, qp.y, qp.row_count), info.right_side) / kGradientShare;
+    const Vec reach = force / team.request(kLargestMultiplier);
     units.whole = force > 0.0 ? smaller(units.whole, force) : units.whole;
     row_unit = reach > 0.0 ? smaller(units.length, reach) : units.length;
   } else if (team.any(cost.curvature < 1.0)) {
@@ -131,7 +131,7 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
   if (settings.purpose == Purpose::kStep) {
     team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {
       const int i = t * qp.chunks + j;
-      Q::vecs(qp.work)[i] += progress.damping * Q::vecs(qp.proximal)[j] * Q::vecs(qp.x)[i];
+      Q::vecs(qp.work)[i] += info.regularisation * Q::vecs(qp.proximal)[j] * Q::vecs(qp.x)[i];
     });
   }
   add_transposed_rows(team, qp, qp.work, qp.y);
@@ -139,8 +139,8 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
   Vec primal = primal_residual(team, qp, [](int) { return Vec{}; }) / row_unit;
   Vec dual = imbalance / units.of(units.length * cost.least);
 
-  progress.measurements += which ? splat<Vec>(1.0) : Vec{};
-  const auto late = which && progress.measurements > kQuickMeasurements;
+  info.measurements += which ? splat<Vec>(1.0) : Vec{};
+  const auto late = which && info.measurements > kQuickMeasurements;
   const auto rounded = late && primal > settings.primal_tolerance;
   if (team.any(rounded)) {
     load_offsets(team, qp, qp.row_spare);
@@ -158,8 +158,8 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
     const auto open = doubted && (late || close) && dual > settings.dual_tolerance;
     if (team.any(open)) dual = open ? dual_residual_by_terms(team, qp, units) : dual;
   }
-  progress.primal = which ? primal : progress.primal;
-  progress.dual = which ? dual : progress.dual;
+  info.primal = which ? primal : info.primal;
+  info.dual = which ? dual : info.dual;
 }
 
 }  // namespace turbompc::TG_BUILD

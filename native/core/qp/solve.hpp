@@ -10,17 +10,17 @@ namespace turbompc::TG_BUILD {
 // Counts an iteration, and stops the problems that have used up theirs.
 template <class Team, class Vec>
 TG_FN void count_iteration(const Team& team, Qp<Team>& qp, const Settings& settings,
-                           MaskOf<Vec> ran, Progress<Vec>& progress) {
-  progress.iterations += ran ? splat<Vec>(1.0) : Vec{};
-  const auto spent = progress.running() && progress.iterations >= double(settings.max_iterations);
+                           MaskOf<Vec> ran, Info<Vec>& info) {
+  info.iterations += ran ? splat<Vec>(1.0) : Vec{};
+  const auto spent = info.running() && info.iterations >= double(settings.max_iterations);
   if (!team.any(spent)) return;
   if (settings.purpose == Purpose::kWhole) {
     move_inside_bounds(team, qp, spent);
     recompute_products(team, qp, spent);
   }
-  measure_residuals(team, qp, settings, spent, progress);
-  progress.stop(spent && !finite(progress.primal + progress.dual), kNonFinite);
-  progress.stop(spent, kMaxIterations);
+  measure_residuals(team, qp, settings, spent, info);
+  info.stop(spent && !finite(info.primal + info.dual), kNonFinite);
+  info.stop(spent, kMaxIterations);
 }
 
 template <class Method, class Team, class LinearSolver>
@@ -28,9 +28,9 @@ TG_FN void iterate(const Team& team, Qp<Team>& qp, LinearSolver& linear, const S
   const bool indefinite = settings.purpose == Purpose::kDerivative;
   Method method;
   method.start(team, qp, settings);
-  auto factored = method.progress.running();
-  while (team.any(method.progress.running())) {
-    const auto ran = method.progress.running();
+  auto factored = method.info.running();
+  while (team.any(method.info.running())) {
+    const auto ran = method.info.running();
     method.prepare(team, qp, settings);
     if (team.any(ran && method.stale)) {
       factored = linear.factor(team, qp, method.shift(settings), indefinite);
@@ -44,9 +44,9 @@ TG_FN void iterate(const Team& team, Qp<Team>& qp, LinearSolver& linear, const S
       }
     }
     method.advance(team, qp, settings, factored);
-    count_iteration(team, qp, settings, ran, method.progress);
+    count_iteration(team, qp, settings, ran, method.info);
   }
-  finish(team, qp, method.progress);
+  finish(team, qp, method.info);
 }
 
 // Reals of workspace that `solve` needs.

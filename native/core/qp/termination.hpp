@@ -48,7 +48,7 @@ TG_FN MaskOf<Vec> move_inside_bounds(const Team& team, Qp<Team>& qp, MaskOf<Vec>
         Real& x = qp.x[t * qp.width + qp.bounded[i]];
         const Real wanted = position(x, qp.lower[row] - offset, qp.upper[row] - offset,
                                      qp.y[qp.first_inequality + row]);
-        const Real next = chosen && qp.softness[row] == 0.0 ? wanted : x;
+        const Real next = chosen && qp.inverse_weight[row] == 0.0 ? wanted : x;
         moved = larger(moved, absolute(next - x));
         x = next;
       }
@@ -82,30 +82,28 @@ TG_FN void recompute_products(const Team& team, Qp<Team>& qp, MaskOf<Vec> which)
 // that seemed solved until they were moved onto their bounds.
 template <class Team, class Vec>
 TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskOf<Vec> which,
-                        MaskOf<Vec> stalled, Progress<Vec>& progress) {
+                        MaskOf<Vec> stalled, Info<Vec>& info) {
   const double relaxed = settings.purpose == Purpose::kDerivative ? kLateDerivative : 1.0;
   const double patience =
       settings.method == Method::kNewton ? kNewtonPatience : 0.5 * settings.max_iterations;
-  const Vec leniency = progress.iterations > patience ? splat<Vec>(relaxed) : splat<Vec>(1.0);
-  const auto acceptable = [&] {
-    return progress.primal <= leniency * settings.acceptable_violation;
-  };
+  const Vec leniency = info.iterations > patience ? splat<Vec>(relaxed) : splat<Vec>(1.0);
+  const auto acceptable = [&] { return info.primal <= leniency * settings.acceptable_violation; };
   const auto converged = [&] {
-    return (progress.primal <= settings.primal_tolerance || (stalled && acceptable())) &&
-           progress.dual <= leniency * settings.dual_tolerance;
+    return (info.primal <= settings.primal_tolerance || (stalled && acceptable())) &&
+           info.dual <= leniency * settings.dual_tolerance;
   };
-  progress.stop(which && !finite(progress.primal + progress.dual), kNonFinite);
-  const auto suspect = which && progress.running() && stalled && !acceptable();
+  info.stop(which && !finite(info.primal + info.dual), kNonFinite);
+  const auto suspect = which && info.running() && stalled && !acceptable();
   if (team.any(suspect)) {
     recompute_products(team, qp, suspect);
-    progress.stop(proves_infeasibility(team, qp, settings, suspect), kInfeasible);
+    info.stop(proves_infeasibility(team, qp, settings, suspect), kInfeasible);
   }
 
-  const auto candidate = which && progress.running() && converged();
+  const auto candidate = which && info.running() && converged();
   if (!team.any(candidate)) return candidate;
   // The verdict is on the point that is returned. SQP gives its own, after the step.
   const double quick = settings.purpose == Purpose::kDerivative ? kQuickDerivative : 1.0;
-  auto outdated = candidate && progress.iterations > quick;
+  auto outdated = candidate && info.iterations > quick;
   auto moved = outdated;
   if (settings.purpose != Purpose::kDerivative)
     moved = moved || (candidate && touches_bounds(team, qp));
@@ -113,10 +111,10 @@ TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings
   if (settings.purpose == Purpose::kWhole) outdated = outdated || moved;
   if (settings.purpose != Purpose::kStep && team.any(outdated)) {
     recompute_products(team, qp, outdated);
-    measure_residuals(team, qp, settings, outdated, progress);
+    measure_residuals(team, qp, settings, outdated, info);
   }
-  progress.stop(candidate && converged(), kSolved);
-  return moved && progress.running();
+  info.stop(candidate && converged(), kSolved);
+  return moved && info.running();
 }
 
 }  // namespace turbompc::TG_BUILD

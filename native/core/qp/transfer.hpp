@@ -22,7 +22,7 @@ TG_FN void fill_padding(const Team& team, Qp<Team>& qp) {
     const int last = (qp.row_count - qp.dynamics_count - 1) * Team::kSpan;
     fill(team, qp.lower + last, 1, -kInfinity);
     fill(team, qp.upper + last, 1, kInfinity);
-    fill(team, qp.softness + last, 1, 0.0);
+    fill(team, qp.inverse_weight + last, 1, 0.0);
   }
 }
 
@@ -92,7 +92,7 @@ TG_FN MaskOf<Vec> load(const Team& team, Qp<Team>& qp, Purpose purpose) {
   stack(qp.general, kGeneral, shape.general);
   poison += vector(qp.gradient, qp.width, kGradient, qp.nodes, n);
   poison += load_offsets(team, qp, qp.rows);
-  poison += inequalities(qp.softness, kSoftness);
+  poison += inequalities(qp.inverse_weight, kInverseWeight);
   inequalities(qp.lower, kLower);
   inequalities(qp.upper, kUpper);
   team.for_each(qp.row_count - qp.dynamics_count, [&](int i) {

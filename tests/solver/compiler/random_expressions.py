@@ -17,7 +17,7 @@ from turbompc_gym import SlowPathWarning
 from turbompc_gym.solver.compiler.tape import add_up_fast, fused
 from turbompc_gym.solver.compiler.terms import Term
 from turbompc_gym.solver.transcription.params import Params
-from turbompc_gym.solver.transcription.scaled_problem import Point
+from turbompc_gym.solver.transcription.scaled_problem import PrimalDual
 from turbompc_gym.solver.transcription.tracing import Tracing
 
 BATCH = 20  # expressions that share a compilation
@@ -244,7 +244,7 @@ def by_tape(mode, function):
     sizes = {forward: (3, 9), reverse: (1, 3), second: (1, 12)}[mode]
     shapes = {"value": (STAGES, sizes[0]), "derivative": (STAGES, sizes[1])}
     terms = [Term(parts, np.arange(STAGES))]
-    return jax.vmap(lambda z, p: add_up_fast(terms, shapes, (p,), Point(z, z, z), True))
+    return jax.vmap(lambda z, p: add_up_fast(terms, shapes, (p,), PrimalDual(z, z, z), True))
 
 
 def ways_to_evaluate(mode, expression):

@@ -17,10 +17,10 @@ from turbompc_gym.solver.compiler.graph import Graph
 from turbompc_gym.solver.compiler.indexing import MISSING, gather_addresses, scatter_addresses
 from turbompc_gym.solver.compiler.rules import has_rule
 from turbompc_gym.solver.compiler.tape import fused
-from turbompc_gym.solver.transcription import degree as structure
+from turbompc_gym.solver.transcription import degree
 from turbompc_gym.solver.transcription.cache import prepare
 from turbompc_gym.solver.transcription.evaluation import evaluate_fast
-from turbompc_gym.solver.transcription.scaled_problem import Point
+from turbompc_gym.solver.transcription.scaled_problem import PrimalDual
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -99,7 +99,7 @@ def test_no_rule_takes_an_equation_with_a_parameter_that_it_does_not_know():
         return jnp.eye(3) @ jnp.where(np.arange(3) > 0, jnp.cumsum(moved / 2), -z.sum())
 
     jaxpr = jax.make_jaxpr(linear)(np.ones(3))
-    assert structure.has_degree(structure.analyse(jaxpr.jaxpr, [structure.VARIABLE])[0], 1)
+    assert degree.has_degree(degree.analyse(jaxpr.jaxpr, [degree.VARIABLE])[0], 1)
     operations = []
     flatten(jaxpr, [Value(None, Depends.POINT)], operations, calls={})
     assert len(operations) > 12
@@ -117,7 +117,7 @@ def test_no_rule_takes_an_equation_with_a_parameter_that_it_does_not_know():
         (declined,) = (step for step in steps if step.place == (i,))
         assert not has_rule(declined)
         if operation.results[0].depends == Depends.POINT:
-            assert structure.analyse(changed, [structure.VARIABLE]) == [None]
+            assert degree.analyse(changed, [degree.VARIABLE]) == [None]
 
 
 def test_a_formula_leaves_to_xla_what_only_looks_elementwise():
@@ -140,13 +140,18 @@ def with_cost(cost):
 def slope(problem, params=None):
     """Of the cost at x = u = 1 in each stage, by the path that a native solve takes."""
     prepared, theta = prepare(problem, params, solve=print)
-    point = Point(jnp.ones((3, 2)), jnp.ones((2, 1)), jnp.ones((3, 0)))
+    point = PrimalDual(jnp.ones((3, 2)), jnp.ones((2, 1)), jnp.ones((3, 0)))
     arrays = jax.jit(
         lambda theta: evaluate_fast(
-            prepared.model, ["gradient", "forces"], theta, point, wanted=True, native=True
+            prepared.nlp,
+            ["gradient", "constraint_gradient"],
+            theta,
+            point,
+            wanted=True,
+            native=True,
         )
     )(theta)
-    assert_array_equal(arrays["forces"][0], [1, 1])
+    assert_array_equal(arrays["constraint_gradient"][0], [1, 1])
     return arrays["gradient"][:2, 1]
 
 

@@ -11,7 +11,7 @@ from turbompc_gym.solver.api.messages import Name
 from turbompc_gym.solver.compiler.tape import add_up_fast, fused
 from turbompc_gym.solver.compiler.terms import Term, add_up
 from turbompc_gym.solver.runtime.native import native
-from turbompc_gym.solver.transcription.scaled_problem import Point
+from turbompc_gym.solver.transcription.scaled_problem import PrimalDual
 
 pytestmark = [pytest.mark.sanitized, pytest.mark.filterwarnings("error")]
 
@@ -80,7 +80,7 @@ def both_ways(function):
 
     def of_lane(add, *wanted):
         def lane(z, p):
-            return add(terms, shapes, (p,), Point(z, z[1:, :1], z[:, :0]), *wanted)
+            return add(terms, shapes, (p,), PrimalDual(z, z[1:, :1], z[:, :0]), *wanted)
 
         return jax.jit(jax.vmap(lane))
 

@@ -43,7 +43,7 @@ def control(problem, params, backend="auto"):
 def seen(problem, params):
     """The weight that a solve would use, and the trace that it would run."""
     prepared, theta = prepare(problem, params, solve=print)
-    return prepared.model.cost(theta, np.ones(2), 0), prepared.model
+    return prepared.nlp.cost(theta, np.ones(2), 0), prepared.nlp
 
 
 class Plain:
@@ -128,15 +128,15 @@ def test_a_changed_field_is_seen_and_has_a_derivative(backend):
 def test_new_numbers_in_an_object_reuse_its_trace(kind):
     make, weight = HOLDERS[kind]
     problem = weighted(weight)
-    (first, model), (second, same) = seen(problem, make(1.0)), seen(problem, make(9.0))
-    assert (first, second) == (1, 9) and same is model
+    (first, nlp), (second, same) = seen(problem, make(1.0)), seen(problem, make(9.0))
+    assert (first, second) == (1, 9) and same is nlp
     assert jax.grad(lambda r: seen(problem, make(r))[0])(2.0) == 1
 
 
 def test_an_integer_that_is_only_a_number_is_traced():
     problem = weighted(lambda p: p.r)
-    (first, model), (second, same) = (seen(problem, Plain(r, steps=r)) for r in (1, 9))
-    assert (first, second) == (1, 9) and same is model
+    (first, nlp), (second, same) = (seen(problem, Plain(r, steps=r)) for r in (1, 9))
+    assert (first, second) == (1, 9) and same is nlp
 
 
 def test_an_array_that_is_changed_in_place_is_seen():
@@ -169,10 +169,10 @@ def test_a_field_that_is_needed_as_a_plain_value_is_one(use):
     problem, params = weighted(weight), Plain(3.0, k=one)
     assert seen(problem, params)[0] == 3
     params.k = two
-    value, model = seen(problem, params)
+    value, nlp = seen(problem, params)
     assert value == 6
     params.r = 4.0
-    assert seen(problem, params) == (8, model)
+    assert seen(problem, params) == (8, nlp)
     assert jax.grad(lambda r: seen(problem, Plain(r, k=two))[0])(1.0) == 2
 
 

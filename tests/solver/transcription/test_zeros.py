@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import turbompc_gym as tg
 from turbompc_gym.solver.transcription.cache import prepare
 from turbompc_gym.solver.transcription.evaluation import evaluate, evaluate_fast
-from turbompc_gym.solver.transcription.scaled_problem import Point
+from turbompc_gym.solver.transcription.scaled_problem import PrimalDual
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -32,11 +32,11 @@ def slopes(target, x, p):
     names = ["cost", "gradient", "hessian"]
 
     def both(theta, z):
-        point = Point(z, z[1:, :2], z[:, :0])
-        tape = evaluate_fast(prepared.model, names, theta, point, wanted=True, native=True)
+        point = PrimalDual(z, z[1:, :2], z[:, :0])
+        tape = evaluate_fast(prepared.nlp, names, theta, point, wanted=True, native=True)
 
         def in_xla(theta):
-            arrays = evaluate(prepared.model, names, theta, point)
+            arrays = evaluate(prepared.nlp, names, theta, point)
             return arrays["gradient"][0, 2] / -2, arrays
 
         (found, xla), slope = jax.value_and_grad(in_xla, has_aux=True)(theta)
@@ -121,7 +121,7 @@ def test_a_custom_derivative_keeps_the_entries_that_only_it_uses():
 
 def test_an_entry_that_only_a_second_derivative_uses_is_kept():
     prepared, theta = prepare(aiming_at(lambda x, p: jnp.sinc(2 * x)[0]), None, solve=print)
-    curvature = jax.jit(jax.hessian(lambda z: prepared.model.cost(theta, z, 0)))(np.zeros(3))
+    curvature = jax.jit(jax.hessian(lambda z: prepared.nlp.cost(theta, z, 0)))(np.zeros(3))
     assert_allclose(curvature[0, 0], -8 * np.pi**2 / 3, rtol=1e-12)
 
 

@@ -60,7 +60,7 @@ class Suspects:
     rough: tuple[str, ...] = ()  # the functions that may not be smooth
 
 
-class Blame(NamedTuple):
+class Diagnosis(NamedTuple):
     """The worst violation of an unsolved problem, or its first value that is not finite."""
 
     suspect: jax.Array
@@ -98,7 +98,7 @@ class Solution(NamedTuple):
     qp_iterations: jax.Array
     primal_residual: jax.Array
     dual_residual: jax.Array
-    blame: Blame
+    blame: Diagnosis
     trace: Trace | None = None
 
     def shift(self) -> "Solution":

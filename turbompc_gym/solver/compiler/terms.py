@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..api.messages import Name
-from ..transcription.scaled_problem import Point, as_slice
-from ..transcription.tracing import Theta
+from ..transcription.scaled_problem import PrimalDual, as_slice
+from ..transcription.tracing import ParameterLeaves
 
 
 class Window(NamedTuple):
@@ -25,7 +25,7 @@ class Window(NamedTuple):
     multipliers: jax.Array
 
 
-# The field of `Point`, and the shift from t, of each field of `Window`.
+# The field of the point, and the shift from t, of each field of `Window`.
 WINDOW_SOURCES = ((0, 0), (0, 1), (1, 0), (2, 0))
 
 # What is added to row t + shift of each (output, shift), or to its last row if it has fewer.
@@ -34,13 +34,13 @@ Shapes = Mapping[str, tuple[int, ...]]
 
 
 class Term(NamedTuple):
-    function: Callable[[Theta, Window, jax.Array], Parts]
+    function: Callable[[ParameterLeaves, Window, jax.Array], Parts]
     stages: np.ndarray
     name: Name = Name("a function")  # of the user's function in it, for messages
 
 
 def add_up(
-    terms: Sequence[Term], shapes: Shapes, theta: Theta, point: Point
+    terms: Sequence[Term], shapes: Shapes, leaves: ParameterLeaves, point: PrimalDual
 ) -> dict[str, jax.Array]:
     totals: dict[str, jax.Array] = {}
     for term in terms:
@@ -50,7 +50,7 @@ def add_up(
                 for field, shift in WINDOW_SOURCES
             )
         )
-        parts = jax.vmap(term.function, (None, 0, 0))(theta, window, jnp.asarray(term.stages))
+        parts = jax.vmap(term.function, (None, 0, 0))(leaves, window, jnp.asarray(term.stages))
         for (name, shift), part in parts.items():
             placed = _place(part, term.stages + shift, shapes[name][0])
             totals[name] = totals[name] + placed if name in totals else placed

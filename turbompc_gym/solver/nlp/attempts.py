@@ -17,29 +17,29 @@ from turbompc_gym.common.trees import select
 from ..api.options import Options
 from ..api.solution import Stall, Status
 from ..runtime.batching import any_lane
-from ..transcription.scaled_problem import Point
-from .context import Instance, Outcome
+from ..transcription.scaled_problem import PrimalDual
+from .context import SolveContext, SolveInfo
 from .starts import nudged
 
-ROUNDING_DAMPING = 1e-6  # a QP's first and least: it is no sign of negative curvature
+ROUNDING_REGULARISATION = 1e-6  # a QP's first and least: it is no sign of negative curvature
 _NUDGES = 4
 _LEAST_GAIN = 1e-10  # of the cost
 _MOST_ATTEMPTS = 2 + 3 * _NUDGES
 
 
 class Attempt(NamedTuple):
-    point: Point
-    outcome: Outcome
+    point: PrimalDual
+    info: SolveInfo
     cost: jax.Array
     saddle: jax.Array  # solved, with negative curvature
     retry: jax.Array  # failed, in a way that another start may avoid
     cost_size: jax.Array  # what a second try makes its weights relative to
 
     @classmethod
-    def at(cls, start: Point, options: Options) -> "Attempt":
+    def at(cls, start: PrimalDual, options: Options) -> "Attempt":
         no = jnp.zeros((), bool)
         return cls(
-            start, Outcome.blank(options), jnp.full((), jnp.inf, float), no, no, jnp.ones(())
+            start, SolveInfo.blank(options), jnp.full((), jnp.inf, float), no, no, jnp.ones(())
         )
 
 
@@ -64,7 +64,7 @@ def tests_curvature(options: Options) -> bool:
 
 
 def best_attempt(
-    instance: Instance,
+    context: SolveContext,
     solve_from: Callable[[Attempt, jax.Array], Attempt],
     start: Attempt,
     wanted: jax.Array,
@@ -74,9 +74,9 @@ def best_attempt(
 
     def attempt(now: _Series) -> _Series:
         moving, point = now.going & (now.nudge > 0), now.best.point
-        z = instance.fused(lambda: _off_the_saddle(instance, now), moving, point.z)
+        z = context.fused(lambda: _off_the_saddle(context, now), moving, point.z)
         new = solve_from(now.best._replace(point=point._replace(z=z)), now.going)
-        return instance.fused(lambda: _after(instance.options, now, new), now.going, otherwise=now)
+        return context.fused(lambda: _after(context.options, now, new), now.going, otherwise=now)
 
     first = _Series(
         start, wanted, start.point.z, start.cost, jnp.zeros(()), jnp.zeros((), bool), jnp.zeros(())
@@ -84,32 +84,32 @@ def best_attempt(
     return jax.lax.while_loop(lambda now: any_lane(now.going), attempt, first).best
 
 
-def _off_the_saddle(instance: Instance, now: _Series) -> jax.Array:
+def _off_the_saddle(context: SolveContext, now: _Series) -> jax.Array:
     """Every variable up, every other one up, and then the opposites of those."""
     odd = jax.lax.broadcasted_iota(int, now.saddle.shape, 1) % 2 == 1
     flipped = odd & ((now.nudge == 2) | (now.nudge == 4))
     signs = jnp.where(flipped, -1.0, 1.0) * jnp.where(now.nudge > 2, -1.0, 1.0)
-    return nudged(instance, now.saddle, signs)
+    return nudged(context, now.saddle, signs)
 
 
 def _after(options: Options, now: _Series, new: Attempt) -> _Series:
-    converged = new.outcome.status == Status.SOLVED
+    converged = new.info.status == Status.SOLVED
     lower = new.cost < now.best.cost - _LEAST_GAIN * jnp.abs(now.best.cost)
     better = (now.nudge == 0) | (converged & lower)
-    counts = {name: getattr(new.outcome, name) for name in ("iterations", "qp_iterations", "trace")}
-    best = select(better, new, now.best._replace(outcome=now.best.outcome._replace(**counts)))
+    counts = {name: getattr(new.info, name) for name in ("iterations", "qp_iterations", "trace")}
+    best = select(better, new, now.best._replace(info=now.best.info._replace(**counts)))
     failed = now.failed | ((now.nudge > 0) & ~converged)
 
     midway = (now.nudge > 0) & (now.nudge < _NUDGES)
     # If every nudge leads back, the point is a minimum after all. A lower saddle gets its own.
     another = ~midway & best.saddle & (best.cost < now.saddle_cost)
-    in_time = (new.outcome.iterations < options.max_iterations) & (now.attempts < _MOST_ATTEMPTS)
+    in_time = (new.info.iterations < options.max_iterations) & (now.attempts < _MOST_ATTEMPTS)
     going = in_time & (midway | another | (best.retry & (now.attempts == 0)))
     unsettled = ~going & best.saddle & (failed | midway | another)
-    stuck = best.outcome._replace(status=int(Status.MAX_ITERATIONS), stall=int(Stall.SADDLE))
+    stuck = best.info._replace(status=int(Status.MAX_ITERATIONS), stall=int(Stall.SADDLE))
     saddle, saddle_cost = select(another, (best.point.z, best.cost), (now.saddle, now.saddle_cost))
     return _Series(
-        best._replace(outcome=select(unsettled, stuck, best.outcome)),
+        best._replace(info=select(unsettled, stuck, best.info)),
         going,
         saddle,
         saddle_cost,

@@ -11,36 +11,47 @@ from turbompc_gym.common.trees import select
 from ..api.options import Options
 from ..api.solution import Status, Trace
 from ..compiler.tape import fused
-from ..qp.data import Purpose, Report
+from ..qp.data import Purpose, QpInfo
 from ..qp.dispatch import solve_qp, uses_native_code
 from ..transcription.evaluation import OF_COST, Arrays, Hessian, evaluate_fast
-from ..transcription.scaled_problem import Limits, Model, Point
+from ..transcription.scaled_problem import PrimalDual, RowBounds, ScaledProblem
 from ..transcription.smoothness import sparing_the_start
-from ..transcription.tracing import Theta
+from ..transcription.tracing import ParameterLeaves
 from .residuals import free_variables, hard_box
 
 Tree = TypeVar("Tree")
 
 
-class Instance:
-    """`given` holds the scaled x0, and then u0 if that is pinned."""
+class SolveContext:
+    """`pinned_values` holds the scaled x0, and then u0 if that is pinned."""
 
-    def __init__(self, model: Model, options: Options, theta: Theta, given: jax.Array) -> None:
-        self.options, self.theta, self.given, self.pinned = options, theta, given, len(given)
-        self.model = sparing_the_start(model, self.pinned)
-        self.limits = model.limits(theta)
-        self.box = hard_box(self.limits, model.bounded, free_variables(model, self.pinned))
+    def __init__(
+        self,
+        nlp: ScaledProblem,
+        options: Options,
+        leaves: ParameterLeaves,
+        pinned_values: jax.Array,
+    ) -> None:
+        self.options, self.leaves, self.pinned_values, self.pinned = (
+            options,
+            leaves,
+            pinned_values,
+            len(pinned_values),
+        )
+        self.nlp = sparing_the_start(nlp, self.pinned)
+        self.bounds = nlp.bounds(leaves)
+        self.box = hard_box(self.bounds, nlp.bounded, free_variables(nlp, self.pinned))
 
     def evaluate(
         self,
         names: Collection[str],
-        point: Point,
+        point: PrimalDual,
         wanted: Any = True,
         hessian: Hessian = OF_COST,
     ) -> Arrays:
         native = uses_native_code(self.options)
         return evaluate_fast(
-            self.model, names, self.theta, point, wanted=wanted, native=native, hessian=hessian
+            self.nlp, names, self.leaves, point, wanted=wanted, native=native, hessian=hessian
         )
 
     def fused(
@@ -52,21 +63,21 @@ class Instance:
         return function() if otherwise is None else select(wanted, function(), otherwise)
 
     def solve_qp(
-        self, purpose: Purpose, arrays: Arrays, limits: Limits, start: Point, **request: Any
-    ) -> tuple[Point, Report]:
+        self, purpose: Purpose, arrays: Arrays, bounds: RowBounds, start: PrimalDual, **request: Any
+    ) -> tuple[PrimalDual, QpInfo]:
         return solve_qp(
-            self.model,
+            self.nlp,
             self.options,
             purpose,
             arrays,
-            limits,
+            bounds,
             pinned=self.pinned,
             start=start,
             **request,
         )
 
 
-class Outcome(NamedTuple):
+class SolveInfo(NamedTuple):
     status: jax.Array
     iterations: jax.Array
     qp_iterations: jax.Array
@@ -76,7 +87,7 @@ class Outcome(NamedTuple):
     stall: jax.Array
 
     @classmethod
-    def blank(cls, options: Options) -> "Outcome":
+    def blank(cls, options: Options) -> "SolveInfo":
         """Before the first iteration."""
         count, unknown = jnp.zeros((), int), jnp.full((), jnp.inf, float)
         status = count + int(Status.MAX_ITERATIONS)

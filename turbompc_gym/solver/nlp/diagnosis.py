@@ -1,70 +1,70 @@
-"""Finds what is to blame for an unsolved problem."""
+"""Finds what keeps a problem from being solved."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..api.solution import Blame, Stall, Status, Suspects
+from ..api.solution import Diagnosis, Stall, Status, Suspects
 from ..runtime.batching import any_lane
-from ..transcription.scaled_problem import Model, Point
+from ..transcription.scaled_problem import PrimalDual, ScaledProblem
 from ..transcription.smoothness import functions_of, is_rough
-from .context import Instance, Outcome
+from .context import SolveContext, SolveInfo
 from .residuals import largest, violation
 
 _WELL_SCALED = 1e3  # the largest scaled variable, below which a stall is put down to a kink
 
 
-def no_blame(model: Model) -> Blame:
+def blank_diagnosis(nlp: ScaledProblem) -> Diagnosis:
     names = (
         "x0 or u0",
         "the cost or its gradient",
-        *(f"dynamics row {row}" for row in range(model.states)),
-        *(model.column_names[column] for column in model.columns),
+        *(f"dynamics row {row}" for row in range(nlp.states)),
+        *(nlp.column_names[column] for column in nlp.columns),
     )
-    rough = tuple(str(f.name) for f in functions_of(model) if is_rough(f))
+    rough = tuple(str(f.name) for f in functions_of(nlp) if is_rough(f))
     zero = jnp.zeros((), int)
-    return Blame(zero, zero, jnp.zeros(()), Suspects(names, rough), zero)
+    return Diagnosis(zero, zero, jnp.zeros(()), Suspects(names, rough), zero)
 
 
-def assign_blame(instance: Instance, point: Point, outcome: Outcome) -> Blame:
-    status = outcome.status
+def diagnose(context: SolveContext, point: PrimalDual, info: SolveInfo) -> Diagnosis:
+    status = info.status
     unsolved = status != Status.SOLVED
-    blameless = no_blame(instance.model)
+    blank = blank_diagnosis(context.nlp)
 
-    def search() -> Blame:
-        table = _violations(instance, point, unsolved)
+    def search() -> Diagnosis:
+        table = _violations(context, point, unsolved)
         # In an infeasible plan, a constraint says more than the dynamics that share its violation.
-        in_constraint = np.arange(table.shape[1]) >= table.shape[1] - instance.model.rows
-        preferred = in_constraint & (table > instance.options.tolerance)
+        in_constraint = np.arange(table.shape[1]) >= table.shape[1] - context.nlp.rows
+        preferred = in_constraint & (table > context.options.tolerance)
         preferred &= status == Status.INFEASIBLE
         rank = jnp.where(jnp.any(preferred) & ~preferred, 0.0, table)
         first = jnp.argmax(jnp.where(jnp.isfinite(table), rank, jnp.inf))
         stage, suspect = jnp.divmod(jnp.where(unsolved, first, 0), table.shape[1])
         size = table[stage, suspect]
         size = jnp.where(unsolved, jnp.where(jnp.isfinite(size), size, jnp.nan), 0.0)
-        stall = jnp.where(status == Status.MAX_ITERATIONS, outcome.stall, int(Stall.NONE))
-        if blameless.suspects.rough:
+        stall = jnp.where(status == Status.MAX_ITERATIONS, info.stall, int(Stall.NONE))
+        if blank.suspects.rough:
             well_scaled = largest(point.z) < _WELL_SCALED
             stall = jnp.where((stall == Stall.SCALES) & well_scaled, int(Stall.KINK), stall)
-        return blameless._replace(suspect=suspect, stage=stage, violation=size, stall=stall)
+        return blank._replace(suspect=suspect, stage=stage, violation=size, stall=stall)
 
-    return jax.lax.cond(any_lane(unsolved), search, lambda: blameless)
+    return jax.lax.cond(any_lane(unsolved), search, lambda: blank)
 
 
-def _violations(instance: Instance, point: Point, wanted: jax.Array) -> jax.Array:
+def _violations(context: SolveContext, point: PrimalDual, wanted: jax.Array) -> jax.Array:
     """(N + 1, suspects), in the user's units. What is not finite stays so."""
-    model, limits = instance.model, instance.limits
-    arrays = instance.evaluate(("stage_costs", "gradient", "defects", "values"), point, wanted)
-    given = jnp.where(
-        np.arange(model.horizon + 1) == 0, _nan_unless_finite(jnp.sum(instance.given)), 0.0
+    nlp, bounds = context.nlp, context.bounds
+    arrays = context.evaluate(("stage_costs", "gradient", "defects", "values"), point, wanted)
+    pinned_values = jnp.where(
+        np.arange(nlp.horizon + 1) == 0, _nan_unless_finite(jnp.sum(context.pinned_values)), 0.0
     )
     cost = _nan_unless_finite(arrays["stage_costs"] + jnp.sum(arrays["gradient"], axis=1))
-    defects = jnp.pad(jnp.abs(arrays["defects"]) * model.scale[: model.states], ((0, 1), (0, 0)))
-    counts = (limits.softness == 0) | (limits.lower > limits.upper)
-    rows = violation(arrays["values"], limits) * model.row_scale
+    defects = jnp.pad(jnp.abs(arrays["defects"]) * nlp.scale[: nlp.states], ((0, 1), (0, 0)))
+    counts = (bounds.inverse_weight == 0) | (bounds.lower > bounds.upper)
+    rows = violation(arrays["values"], bounds) * nlp.row_scale
     rows = jnp.where(counts | ~jnp.isfinite(rows), rows, 0.0)
     return jnp.column_stack(
-        [given, cost, defects, jnp.where(jnp.isnan(limits.softness), jnp.nan, rows)]
+        [pinned_values, cost, defects, jnp.where(jnp.isnan(bounds.inverse_weight), jnp.nan, rows)]
     )
 
 

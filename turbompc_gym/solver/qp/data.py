@@ -20,9 +20,9 @@ class Linear(enum.IntEnum):
 
 class Purpose(enum.IntEnum):
     STEP = 0
-    """An SQP step: damping is part of the objective."""
+    """An SQP step: regularisation is part of the objective."""
     WHOLE = 1
-    """The QP is the user's problem: damping must not move the answer."""
+    """The QP is the user's problem: regularisation must not move the answer."""
     DERIVATIVE = 2
     """A KKT system: the Hessian may be indefinite, and the tolerance is relative."""
 
@@ -38,11 +38,11 @@ class Qp(NamedTuple):
     values: jax.Array
     lower: jax.Array
     upper: jax.Array
-    softness: jax.Array
+    inverse_weight: jax.Array
     start: jax.Array
     costates: jax.Array
     multipliers: jax.Array
-    request: jax.Array  # [[wanted, damping, largest force, cold start, needs proof]]
+    request: jax.Array  # [[wanted, regularisation, largest multiplier, cold start, needs proof]]
 
 
 class Layout(NamedTuple):
@@ -72,16 +72,16 @@ class Settings(NamedTuple):
         return {name: v if isinstance(v, float) else int(v) for name, v in values.items()}
 
 
-class Report(NamedTuple):
+class QpInfo(NamedTuple):
     status: jax.Array
     iterations: jax.Array
     primal_residual: jax.Array
     dual_residual: jax.Array
-    damping: jax.Array
+    regularisation: jax.Array
 
 
 def result_shapes(layout: Layout, rows: int) -> list[tuple[int, ...]]:
-    """Of the solution, the costates, the multipliers and the report."""
+    """Of the solution, the costates, the multipliers and the `QpInfo`."""
     horizon, states, variables, _, _ = layout
     nodes = horizon + 1
-    return [(nodes, variables), (horizon, states), (nodes, rows), (len(Report._fields),)]
+    return [(nodes, variables), (horizon, states), (nodes, rows), (len(QpInfo._fields),)]

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..api.options import Options
 from ..runtime.batching import Shape, call_batched, call_native, map_lanes
-from ..transcription.scaled_problem import Limits, Model, Point
+from ..transcription.scaled_problem import PrimalDual, RowBounds, ScaledProblem
 from . import reference
 from .cuda import loader as cuda
-from .data import Layout, Linear, Method, Purpose, Qp, Report, Settings, result_shapes
+from .data import Layout, Linear, Method, Purpose, Qp, QpInfo, Settings, result_shapes
 from .native_systems import check_platform
 
 _DEFAULT_ITERATIONS = {Method.NEWTON: 500, Method.ADMM: 20_000}
@@ -29,41 +29,42 @@ def uses_native_code(options: Options) -> bool:
 
 
 def solve_qp(
-    model: Model,
+    nlp: ScaledProblem,
     options: Options,
     purpose: Purpose,
     arrays: Mapping[str, jax.Array],
-    limits: Limits,
+    bounds: RowBounds,
     *,
     pinned: int,
-    start: Point,
+    start: PrimalDual,
     wanted: Any = True,
-    damping: Any = 0.0,
-    largest_force: Any = 0.0,
+    regularisation: Any = 0.0,
+    largest_multiplier: Any = 0.0,
     cold_start: Any = False,
     needs_proof: Any = False,
-) -> tuple[Point, Report]:
+) -> tuple[PrimalDual, QpInfo]:
     """`arrays` holds the QP's matrices and vectors by name. A start with no rows of z is zero."""
     qp = Qp(
         **{name: array for name, array in arrays.items() if name in Qp._fields},
-        **limits._asdict(),
+        **bounds._asdict(),
         start=start.z,
         costates=start.costates,
         multipliers=start.multipliers,
         request=jnp.array(
-            [[wanted, damping, largest_force, cold_start, needs_proof | model.affine]], jnp.float64
+            [[wanted, regularisation, largest_multiplier, cold_start, needs_proof | nlp.affine]],
+            jnp.float64,
         ),
     )
-    layout = Layout(model.horizon, model.states, model.variables, model.bounded, pinned)
-    kernel = _QpKernel(layout, model.rows, _settings(model, options, purpose), options)
-    z, costates, multipliers, report = call_batched(kernel, *qp)
-    status, iterations, *rest = jnp.unstack(report)
-    return Point(z, costates, multipliers), Report(
+    layout = Layout(nlp.horizon, nlp.states, nlp.variables, nlp.bounded, pinned)
+    kernel = _QpKernel(layout, nlp.rows, _settings(nlp, options, purpose), options)
+    z, costates, multipliers, qp_info = call_batched(kernel, *qp)
+    status, iterations, *rest = jnp.unstack(qp_info)
+    return PrimalDual(z, costates, multipliers), QpInfo(
         status.astype(int), iterations.astype(int), *rest
     )
 
 
-def _settings(model: Model, options: Options, purpose: Purpose) -> Settings:
+def _settings(nlp: ScaledProblem, options: Options, purpose: Purpose) -> Settings:
     if purpose == Purpose.DERIVATIVE:
         method = Method.ADMM if options.gradient_method == "admm" else Method.NEWTON
         iterations = _DERIVATIVE_ITERATIONS[method]
@@ -73,14 +74,14 @@ def _settings(model: Model, options: Options, purpose: Purpose) -> Settings:
         iterations = options.max_qp_iterations or _DEFAULT_ITERATIONS[method]
         dual = options.tolerance * (_STEP_ACCURACY if purpose == Purpose.STEP else 1.0)
         # A scaled row must also meet the tolerance in the user's units.
-        largest_scale = largest_row_scale(model)
+        largest_scale = largest_row_scale(nlp)
         primal, acceptable = dual / largest_scale, options.tolerance / largest_scale
     admm = {name: getattr(options, name) for name in Settings._fields if name.startswith("admm_")}
     return Settings(method, purpose, iterations, dual, primal, acceptable, **admm)
 
 
-def largest_row_scale(model: Model) -> float:
-    return float(max(1.0, *model.scale[: model.states], *model.row_scale))
+def largest_row_scale(nlp: ScaledProblem) -> float:
+    return float(max(1.0, *nlp.scale[: nlp.states], *nlp.row_scale))
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ import numpy as np
 from ..api.messages import Name, NeedsValueError, SlowPathWarning
 from ..api.problem import CACHE, Problem, check_size
 from .params import Params
-from .scaled_problem import Model
-from .tracing import Theta, Tracing
+from .scaled_problem import ScaledProblem
+from .tracing import ParameterLeaves, Tracing
 
 _KEPT_TRACES = 16  # for each problem: one for each structure of params that it is solved with
 
@@ -24,7 +24,7 @@ Held = frozenset[int]
 
 
 class Prepared(NamedTuple):
-    model: Model
+    nlp: ScaledProblem
     closed_over: tuple[Any, ...]
     solve: Callable[..., Any]
 
@@ -41,11 +41,13 @@ class _Cache:
 class _Trace(NamedTuple):
     held: Held
     tracing: Tracing
-    model: Model
+    nlp: ScaledProblem
 
 
-def prepare(problem: Problem, params: Any, solve: Callable[..., Any]) -> tuple[Prepared, Theta]:
-    """The traced problem, with `solve(model, options, ...)` jitted for it, and its inputs."""
+def prepare(
+    problem: Problem, params: Any, solve: Callable[..., Any]
+) -> tuple[Prepared, ParameterLeaves]:
+    """The traced problem, with `solve(nlp, options, ...)` jitted for it, and its inputs."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a tg.Problem, not {problem!r}")
     if not jax.config.read("jax_enable_x64"):
@@ -62,10 +64,10 @@ def prepare(problem: Problem, params: Any, solve: Callable[..., Any]) -> tuple[P
         check_size(problem, rows=0)
         if kind in cache.held and given.known(held) == held:
             _warn_of_compiling_again(given, held, cache)
-        held, tracing, model = _trace(problem, given, held, cache.told)
+        held, tracing, nlp = _trace(problem, given, held, cache.told)
         tracing.warn_of_bad_indices()
-        jitted = jax.jit(partial(solve, model), static_argnums=0)
-        prepared = Prepared(model, tuple(tracing.closed_over), jitted)
+        jitted = jax.jit(partial(solve, nlp), static_argnums=0)
+        prepared = Prepared(nlp, tuple(tracing.closed_over), jitted)
         if not any(isinstance(value, jax.core.Tracer) for value in prepared.closed_over):
             if len(cache.traces) >= _KEPT_TRACES:
                 cache.traces.clear()
@@ -77,7 +79,7 @@ def prepare(problem: Problem, params: Any, solve: Callable[..., Any]) -> tuple[P
 def _trace(problem: Problem, params: Params, held: Held, told: set[str]) -> _Trace:
     def attempt(held: Held) -> _Trace:
         tracing = Tracing(params, held, told)
-        return _Trace(held, tracing, Model(problem, tracing))
+        return _Trace(held, tracing, ScaledProblem(problem, tracing))
 
     trace = _with_fewest_held(attempt, params, held)
     counts = params.single(np.integer) & params.in_objects

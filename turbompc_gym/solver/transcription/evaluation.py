@@ -1,13 +1,4 @@
-"""The values and derivatives of a model at a point, as sums of terms.
-
-cost (1,), stage_costs (N + 1,), defects (N, states), values (N + 1, rows)
-gradient (N + 1, n)     of the cost
-forces (N + 1, n)       of the rest of the Lagrangian: costates' defects + multipliers' values
-curvature (N + 1, n)    the diagonal of the cost's Hessian
-row_slopes (N + 1, rows)    the 1-norm of each general row's gradient
-void_force (1,)         the sum of multiplier times slope over the rows whose gradient vanishes
-hessian, cross, dynamics, next_dynamics, general    the QP's matrices
-"""
+"""The values and derivatives of a problem at a point, as sums of terms."""
 
 from collections.abc import Callable, Collection
 from functools import partial
@@ -20,9 +11,9 @@ import numpy as np
 from ..compiler.tape import add_up_fast
 from ..compiler.terms import Parts, Term, Window, add_up
 from .degree import has_degree, has_fixed_derivative
-from .scaled_problem import Model, Point, Rows
+from .scaled_problem import PrimalDual, Rows, ScaledProblem
 from .smoothness import is_singular
-from .tracing import Theta, Traced
+from .tracing import ParameterLeaves, Traced
 
 MATRICES = ("hessian", "cross", "dynamics", "next_dynamics", "general")
 
@@ -42,20 +33,24 @@ OF_COST = Hessian(exact=False)
 
 
 def evaluate(
-    model: Model, names: Collection[str], theta: Theta, point: Point, first_stage_only: bool = False
+    nlp: ScaledProblem,
+    names: Collection[str],
+    leaves: ParameterLeaves,
+    point: PrimalDual,
+    first_stage_only: bool = False,
 ) -> Arrays:
     """The named arrays by plain JAX, which can differentiate them."""
-    terms = _terms(model, names, OF_COST)
+    terms = _terms(nlp, names, OF_COST)
     if first_stage_only:
         terms = [term._replace(stages=term.stages[:1]) for term in terms if term.stages[0] == 0]
-    return add_up(terms, _shapes(model, names, exact=False), theta, point)
+    return add_up(terms, _shapes(nlp, names, exact=False), leaves, point)
 
 
 def evaluate_fast(
-    model: Model,
+    nlp: ScaledProblem,
     names: Collection[str],
-    theta: Theta,
-    point: Point,
+    leaves: ParameterLeaves,
+    point: PrimalDual,
     *,
     wanted: Any,
     native: bool,
@@ -67,10 +62,8 @@ def evaluate_fast(
     that shares its parameters.
     """
     exact = hessian.exact
-    shapes = _shapes(model, names, exact)
-    fixed = {
-        name: (_FIXED_STAGES[name], *shapes[name][1:]) for name in _fixed(model, exact, shapes)
-    }
+    shapes = _shapes(nlp, names, exact)
+    fixed = {name: (_FIXED_STAGES[name], *shapes[name][1:]) for name in _fixed(nlp, exact, shapes)}
     varying = {name: shape for name, shape in shapes.items() if name not in fixed and all(shape)}
     arrays = {name: jnp.zeros(shape) for name, shape in shapes.items() if not all(shape)}
 
@@ -78,53 +71,53 @@ def evaluate_fast(
     for name, shape in fixed.items():
         stages = 2 if name == "hessian" else 1
         terms = [
-            term._replace(stages=term.stages[:stages]) for term in _terms(model, [name], hessian)
+            term._replace(stages=term.stages[:stages]) for term in _terms(nlp, [name], hessian)
         ]
-        arrays |= add_up(terms, {name: shape}, theta, origin)
+        arrays |= add_up(terms, {name: shape}, leaves, origin)
     if varying:
-        terms = _terms(model, varying, hessian)
-        if native and not (model.affine and model.quadratic):
-            arrays |= add_up_fast(terms, varying, theta, point, wanted)
+        terms = _terms(nlp, varying, hessian)
+        if native and not (nlp.affine and nlp.quadratic):
+            arrays |= add_up_fast(terms, varying, leaves, point, wanted)
         else:
-            arrays |= add_up(terms, varying, theta, point)
+            arrays |= add_up(terms, varying, leaves, point)
     return arrays
 
 
-def at_every_stage(model: Model, hessian: jax.Array) -> jax.Array:
+def at_every_stage(nlp: ScaledProblem, hessian: jax.Array) -> jax.Array:
     """Spreads a Hessian that has only a first, an interior and a last stage."""
-    if len(hessian) == model.horizon + 1:
+    if len(hessian) == nlp.horizon + 1:
         return hessian
-    interior = jnp.broadcast_to(hessian[1], (model.horizon - 1, *hessian.shape[1:]))
+    interior = jnp.broadcast_to(hessian[1], (nlp.horizon - 1, *hessian.shape[1:]))
     return jnp.concatenate([hessian[:1], interior, hessian[2:]])
 
 
-def shaped_as_exact(model: Model, arrays: Arrays) -> Arrays:
+def shaped_as_exact(nlp: ScaledProblem, arrays: Arrays) -> Arrays:
     """The cost's Hessian in the shapes that the Lagrangian's has, where that is not constant."""
-    shapes, cross = _shapes(model, ["cross"], exact=True), arrays["cross"]
+    shapes, cross = _shapes(nlp, ["cross"], exact=True), arrays["cross"]
     stages, *block = shapes["cross"]
-    shape = (1 if _fixed(model, True, shapes) else stages, *block)
+    shape = (1 if _fixed(nlp, True, shapes) else stages, *block)
     cross = jnp.broadcast_to(cross if len(cross) else 0.0, shape).astype(float)
-    return arrays | {"hessian": at_every_stage(model, arrays["hessian"]), "cross": cross}
+    return arrays | {"hessian": at_every_stage(nlp, arrays["hessian"]), "cross": cross}
 
 
 # The Hessian has a first, an interior and a last stage.
 _FIXED_STAGES = {"hessian": 3, "cross": 1, "dynamics": 1, "next_dynamics": 1, "general": 1}
 
 
-def _fixed(model: Model, exact: bool, shapes: dict[str, tuple[int, ...]]) -> list[str]:
-    hessian = (model.affine or not exact) and all(
-        has_fixed_derivative(cost.polynomial, 2) for cost in model.costs
+def _fixed(nlp: ScaledProblem, exact: bool, shapes: dict[str, tuple[int, ...]]) -> list[str]:
+    hessian = (nlp.affine or not exact) and all(
+        has_fixed_derivative(cost.polynomial, 2) for cost in nlp.costs
     )
-    dynamics = has_fixed_derivative(model.dynamics.polynomial, 1)
+    dynamics = has_fixed_derivative(nlp.dynamics.polynomial, 1)
     general = all(
-        has_fixed_derivative(rows.function.polynomial, 1) and len(rows.stages) > model.horizon
-        for rows in model.blocks
+        has_fixed_derivative(rows.function.polynomial, 1) and len(rows.stages) > nlp.horizon
+        for rows in nlp.blocks
         if rows.function
     )
-    curved_pairs = exact and model.implicit and not has_degree(model.dynamics.polynomial, 1)
-    coupling = model.coupling_cost
+    curved_pairs = exact and nlp.implicit and not has_degree(nlp.dynamics.polynomial, 1)
+    coupling = nlp.coupling_cost
     cross = not curved_pairs and (not coupling or has_fixed_derivative(coupling.polynomial, 2))
-    flags = (hessian and model.horizon > 2, cross, dynamics, dynamics, general)
+    flags = (hessian and nlp.horizon > 2, cross, dynamics, dynamics, general)
     return [
         name
         for name, flag in zip(MATRICES, flags, strict=True)
@@ -132,31 +125,31 @@ def _fixed(model: Model, exact: bool, shapes: dict[str, tuple[int, ...]]) -> lis
     ]
 
 
-def _shapes(model: Model, names: Collection[str], exact: bool) -> dict[str, tuple[int, ...]]:
-    horizon, n = model.horizon, model.variables
-    coupled = model.coupling_cost is not None or (exact and model.implicit)
+def _shapes(nlp: ScaledProblem, names: Collection[str], exact: bool) -> dict[str, tuple[int, ...]]:
+    horizon, n = nlp.horizon, nlp.variables
+    coupled = nlp.coupling_cost is not None or (exact and nlp.implicit)
     shapes = {
         "cost": (1,),
-        "void_force": (1,),
+        "degenerate_gradient": (1,),
         "stage_costs": (horizon + 1,),
-        "defects": (horizon, model.states),
-        "values": (horizon + 1, model.rows),
-        "row_slopes": (horizon + 1, model.rows),
+        "defects": (horizon, nlp.states),
+        "values": (horizon + 1, nlp.rows),
+        "row_slopes": (horizon + 1, nlp.rows),
         "gradient": (horizon + 1, n),
-        "forces": (horizon + 1, n),
+        "constraint_gradient": (horizon + 1, n),
         "curvature": (horizon + 1, n),
         "hessian": (horizon + 1, n, n),
         "cross": (horizon if coupled else 0, n, n),
-        "dynamics": (horizon, model.states, n),
-        "next_dynamics": (horizon if model.implicit else 0, model.states, n),
-        "general": (horizon + 1 if model.general else 1, model.general, n),
+        "dynamics": (horizon, nlp.states, n),
+        "next_dynamics": (horizon if nlp.implicit else 0, nlp.states, n),
+        "general": (horizon + 1 if nlp.general else 1, nlp.general, n),
     }
     return {name: shapes[name] for name in names}
 
 
-def _terms(model: Model, names: Collection[str], hessian: Hessian) -> list[Term]:
+def _terms(nlp: ScaledProblem, names: Collection[str], hessian: Hessian) -> list[Term]:
     names, exact = frozenset(names), hessian.exact
-    intervals, end = np.arange(model.horizon), np.array([model.horizon])
+    intervals, end = np.arange(nlp.horizon), np.array([nlp.horizon])
 
     def term(parts: Callable[..., Parts], function: Traced | None, *rest: Any) -> Term:
         mended = hessian.finite and function is not None and is_singular(function)
@@ -166,29 +159,29 @@ def _terms(model: Model, names: Collection[str], hessian: Hessian) -> list[Term]
     terms = [
         term(partial(_cost_parts, names, cost, vectors), cost, stages, cost.name)
         for cost, vectors, stages in (
-            (model.cost, 1, intervals),
-            (model.coupling_cost, 2, intervals),
-            (model.terminal_cost, 1, end),
+            (nlp.cost, 1, intervals),
+            (nlp.coupling_cost, 2, intervals),
+            (nlp.terminal_cost, 1, end),
         )
         if cost and names & {*of_costs, *["cross"] * (vectors == 2)}
     ]
-    shared = {"forces", "hessian"} if exact else {"forces"}
-    of_dynamics = ("defects", "dynamics", "next_dynamics", *["cross"] * (exact and model.implicit))
+    shared = {"constraint_gradient", "hessian"} if exact else {"constraint_gradient"}
+    of_dynamics = ("defects", "dynamics", "next_dynamics", *["cross"] * (exact and nlp.implicit))
     if names & {*of_dynamics, *shared}:
         terms.append(
             term(
-                partial(_dynamics_parts, names, model, exact),
-                model.dynamics,
+                partial(_dynamics_parts, names, nlp, exact),
+                nlp.dynamics,
                 intervals,
-                model.dynamics.name,
+                nlp.dynamics.name,
             )
         )
     first = 0
-    for rows in model.blocks:
-        if names & {"values", "general", "row_slopes", "void_force", *shared}:
+    for rows in nlp.blocks:
+        if names & {"values", "general", "row_slopes", "degenerate_gradient", *shared}:
             terms.append(
                 term(
-                    partial(_row_parts, names, model, exact, rows, first),
+                    partial(_row_parts, names, nlp, exact, rows, first),
                     rows.function,
                     rows.stages,
                     rows.name,
@@ -206,13 +199,13 @@ def _with_finite_curvature(parts: Callable[..., Parts], *arguments: Any) -> Part
 
 
 def _over_window(
-    function: Traced, vectors: int, theta: Theta, window: Window, t: jax.Array
+    function: Traced, vectors: int, leaves: ParameterLeaves, window: Window, t: jax.Array
 ) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
     """The function as one of z, or of (z, z_next) joined, and that argument."""
     if vectors == 1:
-        return lambda z: function(theta, z, t), window.z
+        return lambda z: function(leaves, z, t), window.z
     joined = jnp.concatenate([window.z, window.z_next])
-    return lambda pair: function(theta, *jnp.split(pair, 2), t), joined
+    return lambda pair: function(leaves, *jnp.split(pair, 2), t), joined
 
 
 def _per_stage(name: str, vector: jax.Array, n: int) -> Parts:
@@ -239,9 +232,14 @@ def _only(names: frozenset[str], parts: Parts) -> Parts:
 
 
 def _cost_parts(
-    names: frozenset[str], cost: Traced, vectors: int, theta: Theta, window: Window, t: jax.Array
+    names: frozenset[str],
+    cost: Traced,
+    vectors: int,
+    leaves: ParameterLeaves,
+    window: Window,
+    t: jax.Array,
 ) -> Parts:
-    function, at = _over_window(cost, vectors, theta, window, t)
+    function, at = _over_window(cost, vectors, leaves, window, t)
     n = len(window.z)
     parts = _hessian_parts(names, function, at, n)
     if "gradient" in names:
@@ -264,37 +262,42 @@ def _constraint_derivatives(
     parts: Parts = {}
     if curved:
         parts = _hessian_parts(names - {"curvature"}, lambda z: multipliers @ function(z), at, n)
-    if "forces" not in names:
+    if "constraint_gradient" not in names:
         return function(at), parts
     value, pull_back = jax.vjp(function, at)
-    return value, parts | _per_stage("forces", pull_back(multipliers)[0], n)
+    return value, parts | _per_stage("constraint_gradient", pull_back(multipliers)[0], n)
 
 
 def _dynamics_parts(
-    names: frozenset[str], model: Model, exact: bool, theta: Theta, window: Window, t: jax.Array
+    names: frozenset[str],
+    nlp: ScaledProblem,
+    exact: bool,
+    leaves: ParameterLeaves,
+    window: Window,
+    t: jax.Array,
 ) -> Parts:
-    function, at = _over_window(model.dynamics, 1 + model.implicit, theta, window, t)
-    n, states = model.variables, model.states
-    curved = exact and not has_degree(model.dynamics.polynomial, 1)
+    function, at = _over_window(nlp.dynamics, 1 + nlp.implicit, leaves, window, t)
+    n, states = nlp.variables, nlp.states
+    curved = exact and not has_degree(nlp.dynamics.polynomial, 1)
     defects, parts = _constraint_derivatives(names, function, at, window.costate, curved, n)
-    if not model.implicit:
+    if not nlp.implicit:
         defects = defects - window.z_next[:states]
-        parts["forces", 1] = jnp.pad(-window.costate, (0, n - states))
+        parts["constraint_gradient", 1] = jnp.pad(-window.costate, (0, n - states))
     if names & {"dynamics", "next_dynamics"}:
         jacobian = jax.jacfwd(function)(at)
         parts["dynamics", 0] = jacobian[:, :n]
-        if model.implicit:
+        if nlp.implicit:
             parts["next_dynamics", 0] = jacobian[:, n:]
     return _only(names, parts | {("defects", 0): defects})
 
 
 def _row_parts(
     names: frozenset[str],
-    model: Model,
+    nlp: ScaledProblem,
     exact: bool,
     rows: Rows,
     first: int,
-    theta: Theta,
+    leaves: ParameterLeaves,
     window: Window,
     t: jax.Array,
 ) -> Parts:
@@ -302,22 +305,26 @@ def _row_parts(
     multipliers = window.multipliers[first:last]
 
     def function(z: jax.Array) -> jax.Array:
-        return rows.function(theta, z, t) if rows.function else _entries(z, rows.variables)
+        return rows.function(leaves, z, t) if rows.function else _entries(z, rows.variables)
 
     curved = exact and rows.function is not None and not has_degree(rows.function.polynomial, 1)
     values, parts = _constraint_derivatives(
-        names, function, window.z, multipliers, curved, model.variables
+        names, function, window.z, multipliers, curved, nlp.variables
     )
     if rows.function and names & {"general", "row_slopes"}:
         jacobian = jax.jacfwd(function)(window.z)
-        parts["row_slopes", 0] = jnp.pad(jnp.abs(jacobian).sum(axis=1), (first, model.rows - last))
-        parts["general", 0] = jnp.pad(jacobian, ((first, model.general - last), (0, 0)))
-    if "void_force" in names and rows.function and not has_degree(rows.function.polynomial, 1):
-        parts["void_force", 0] = _void_force(function, window.z, multipliers)
-    return _only(names, parts | {("values", 0): jnp.pad(values, (first, model.rows - last))})
+        parts["row_slopes", 0] = jnp.pad(jnp.abs(jacobian).sum(axis=1), (first, nlp.rows - last))
+        parts["general", 0] = jnp.pad(jacobian, ((first, nlp.general - last), (0, 0)))
+    if (
+        "degenerate_gradient" in names
+        and rows.function
+        and not has_degree(rows.function.polynomial, 1)
+    ):
+        parts["degenerate_gradient", 0] = _degenerate_gradient(function, window.z, multipliers)
+    return _only(names, parts | {("values", 0): jnp.pad(values, (first, nlp.rows - last))})
 
 
-def _void_force(
+def _degenerate_gradient(
     function: Callable[[jax.Array], jax.Array], z: jax.Array, multipliers: jax.Array
 ) -> jax.Array:
     """Where a row's gradient vanishes, as a squared cone's does at its apex, a huge multiplier can

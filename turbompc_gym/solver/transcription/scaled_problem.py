@@ -13,13 +13,13 @@ from ..api.constraints import Constraint, the_control, the_state
 from ..api.messages import Name, call_user, describe
 from ..api.problem import MAX_ROWS, Problem, check_size, variable_scale
 from .degree import has_degree
-from .tracing import Theta, Traced, Tracing
+from .tracing import ParameterLeaves, Traced, Tracing
 
 # A slack weight of zero is this one: its row is off, and the derivative in the weight still right.
 _SMALLEST_WEIGHT = 1e-100
 
 
-class Point(NamedTuple):
+class PrimalDual(NamedTuple):
     """Scaled variables (N + 1, n), and the multipliers of the dynamics and of the rows."""
 
     z: jax.Array
@@ -27,12 +27,12 @@ class Point(NamedTuple):
     multipliers: jax.Array
 
 
-class Limits(NamedTuple):
+class RowBounds(NamedTuple):
     """Each (N + 1, rows). Softness is 1 / slack weight. A row is free outside its stages."""
 
     lower: jax.Array
     upper: jax.Array
-    softness: jax.Array
+    inverse_weight: jax.Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +42,13 @@ class Rows:
     name: Name
     function: Traced | None
     variables: np.ndarray
-    limits: Traced  # stacks lower, upper and softness
+    bounds: Traced  # stacks lower, upper and inverse weight
     stages: np.ndarray
     columns: np.ndarray  # of `Solution.multipliers`
     scale: np.ndarray
 
 
-class Model:
+class ScaledProblem:
     """The rows are ordered as the QP takes them: general constraints first, then simple bounds."""
 
     def __init__(self, problem: Problem, tracing: Tracing) -> None:
@@ -99,16 +99,16 @@ class Model:
         self.affine = all(has_degree(function.polynomial, 1) for function in constraints)
         self.quadratic = all(has_degree(function.polynomial, 2) for function in self.costs)
 
-    def limits(self, theta: Theta) -> Limits:
+    def bounds(self, leaves: ParameterLeaves) -> RowBounds:
         free = np.array([-np.inf, np.inf, 0.0])[:, None]
         parts = [jnp.zeros((self.horizon + 1, 3, 0))]
         for rows in self.blocks:
-            given = jax.vmap(rows.limits, (None, 0))(theta, jnp.asarray(rows.stages))
+            given = jax.vmap(rows.bounds, (None, 0))(leaves, jnp.asarray(rows.stages))
             if len(rows.stages) <= self.horizon:
                 whole = jnp.broadcast_to(free, (self.horizon + 1, *given.shape[1:]))
                 given = whole.at[as_slice(rows.stages)].set(given)
             parts.append(given)
-        return Limits(*jnp.unstack(jnp.concatenate(parts, axis=2), axis=1))
+        return RowBounds(*jnp.unstack(jnp.concatenate(parts, axis=2), axis=1))
 
     def to_columns(self, per_row: jax.Array) -> jax.Array:
         """From the QP's rows to the user's order, with zeros for rows that the QP leaves out."""
@@ -155,7 +155,7 @@ class Model:
             kept, variables, scale = np.arange(size), np.zeros(0, int), np.ones(size)
         _warn_of_mistakes(title, constraint, function)
 
-        def limits(p: Any, t: jax.Array) -> jax.Array:
+        def bounds(p: Any, t: jax.Array) -> jax.Array:
             def field(label: str) -> jax.Array:
                 given = getattr(constraint, label)
                 given = np.inf if given is None else given
@@ -166,15 +166,15 @@ class Model:
                 return jnp.broadcast_to(value, (size,))[as_slice(kept)]
 
             weight = field("slack_weight") * scale**2
-            softness = jnp.where(weight < 0, jnp.nan, 1 / (weight + _SMALLEST_WEIGHT))
-            return jnp.stack([field("lower") / scale, field("upper") / scale, softness])
+            inverse_weight = jnp.where(weight < 0, jnp.nan, 1 / (weight + _SMALLEST_WEIGHT))
+            return jnp.stack([field("lower") / scale, field("upper") / scale, inverse_weight])
 
         columns = len(self.column_names) + kept
         self.column_names += [f"{name} row {row}" for row in range(size)]
         given = [getattr(constraint, label) for label in ("lower", "upper", "slack_weight")]
         sources = "".join(describe("", source) for source in filter(callable, given))
-        traced_limits = tracing.trace(tracing.name(f"a bound of {name}{sources}"), limits, stages)
-        return Rows(title, function, variables, traced_limits, stages, columns, scale)
+        traced_bounds = tracing.trace(tracing.name(f"a bound of {name}{sources}"), bounds, stages)
+        return Rows(title, function, variables, traced_bounds, stages, columns, scale)
 
 
 def as_slice(indices: np.ndarray) -> slice | np.ndarray:

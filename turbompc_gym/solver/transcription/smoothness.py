@@ -18,8 +18,8 @@ from jax.extend import core
 
 from ..compiler.flatten import Operation, bind
 from ..compiler.intervals import Interval, operand_intervals
-from .scaled_problem import Model
-from .tracing import Theta, Traced
+from .scaled_problem import ScaledProblem
+from .tracing import ParameterLeaves, Traced
 
 # Operations that have a value but no slope, or no curvature, where their first operand has this
 # size. For atan2, both must.
@@ -57,16 +57,18 @@ def is_kinked(function: Traced) -> bool:
     return _uses(function, _KINKS)
 
 
-def functions_of(model: Model) -> list[Traced]:
+def functions_of(nlp: ScaledProblem) -> list[Traced]:
     return [
-        *model.costs,
-        model.dynamics,
-        *(rows.function for rows in model.blocks if rows.function),
+        *nlp.costs,
+        nlp.dynamics,
+        *(rows.function for rows in nlp.blocks if rows.function),
     ]
 
 
-def sparing_the_start(model: Model, pinned: int, moved: Collection[int] = ()) -> Model:
-    """The same model, but with no derivative taken at a singular point that depends on nothing but
+def sparing_the_start(
+    nlp: ScaledProblem, pinned: int, moved: Collection[int] = ()
+) -> ScaledProblem:
+    """The same problem, with no derivative taken at a singular point that depends on nothing but
     the first `pinned` variables and the parameters, the `moved` ones excepted."""
 
     def spare(function: Traced | None) -> Any:
@@ -75,10 +77,10 @@ def sparing_the_start(model: Model, pinned: int, moved: Collection[int] = ()) ->
         parts = {field.name: getattr(function, field.name) for field in fields(Traced)}
         return _Spared(**parts, pinned=pinned, moved=frozenset(moved))
 
-    spared = copy.copy(model)
+    spared = copy.copy(nlp)
     for name in ("cost", "coupling_cost", "terminal_cost", "dynamics"):
-        setattr(spared, name, spare(getattr(model, name)))
-    spared.blocks = [replace(rows, function=spare(rows.function)) for rows in model.blocks]
+        setattr(spared, name, spare(getattr(nlp, name)))
+    spared.blocks = [replace(rows, function=spare(rows.function)) for rows in nlp.blocks]
     return spared
 
 
@@ -87,14 +89,14 @@ class _Spared(Traced):
     pinned: int
     moved: frozenset[int]
 
-    def __call__(self, theta: Theta, *arguments: jax.Array) -> jax.Array:
+    def __call__(self, leaves: ParameterLeaves, *arguments: jax.Array) -> jax.Array:
         z, *rest, t = arguments
-        closed = jax.make_jaxpr(super().__call__)(theta, *arguments)
+        closed = jax.make_jaxpr(super().__call__)(leaves, *arguments)
         varies: list[Any] = [False] * len(closed.consts) + [
-            i in self.moved for i in range(len(theta))
+            i in self.moved for i in range(len(leaves))
         ]
         varies += [np.arange(len(z)) >= self.pinned, *[True] * len(rest), False]
-        return _evaluate(closed.jaxpr, varies, t == 0, *closed.consts, *theta, *arguments)[0]
+        return _evaluate(closed.jaxpr, varies, t == 0, *closed.consts, *leaves, *arguments)[0]
 
 
 def _uses(function: Traced, names: Collection[str]) -> bool:

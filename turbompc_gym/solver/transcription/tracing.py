@@ -16,11 +16,11 @@ from ..compiler.primitives import PLAIN_CALLS, is_on_arrays
 from ..compiler.ranges import find_bad_index
 from ..compiler.rules import MOVES
 from ..compiler.unused import Guard, find_guards
-from . import degree as structure
+from . import degree
 from .params import Params
 
 # The traced leaves of `params`, then the values that the problem's functions close over.
-Theta = tuple[jax.Array, ...]
+ParameterLeaves = tuple[jax.Array, ...]
 
 # Smaller constants stay inside the functions, where their zeros can be folded away.
 _LARGEST_INLINE_CONSTANT = 4096
@@ -28,19 +28,19 @@ _LARGEST_INLINE_CONSTANT = 4096
 
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """A pure function of `(theta, *vectors, t)` with one array as its result."""
+    """A pure function of `(leaves, *vectors, t)` with one array as its result."""
 
     name: Name
     jaxpr: core.Jaxpr
-    constants: tuple[int | np.ndarray, ...]  # each is a value, or its place in theta
-    leaves: int
+    constants: tuple[int | np.ndarray, ...]  # each is a value, or its place among the leaves
+    leaf_count: int
     guards: Mapping[Place, Guard]
 
-    def __call__(self, theta: Theta, *arguments: jax.Array) -> jax.Array:
-        constants = [theta[c] if isinstance(c, int) else c for c in self.constants]
-        inputs = [*theta[: self.leaves], *arguments]
+    def __call__(self, leaves: ParameterLeaves, *arguments: jax.Array) -> jax.Array:
+        constants = [leaves[c] if isinstance(c, int) else c for c in self.constants]
+        inputs = [*leaves[: self.leaf_count], *arguments]
         if self.guards:
-            point = slice(self.leaves, -1)
+            point = slice(self.leaf_count, -1)
             return call_guarded(self.jaxpr, self.guards, constants, inputs, point)[0]
         return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs)[0]
 
@@ -49,10 +49,10 @@ class Traced:
         return int(np.prod(self.jaxpr.outvars[0].aval.shape))  # type: ignore[attr-defined]
 
     @property
-    def polynomial(self) -> structure.Polynomial:
-        vectors = len(self.jaxpr.invars) - self.leaves - 1
-        inputs = [structure.CONSTANT] * self.leaves + [structure.VARIABLE] * vectors
-        return structure.analyse(self.jaxpr, [*inputs, structure.TIME])[0]
+    def polynomial(self) -> degree.Polynomial:
+        vectors = len(self.jaxpr.invars) - self.leaf_count - 1
+        inputs = [degree.CONSTANT] * self.leaf_count + [degree.VARIABLE] * vectors
+        return degree.analyse(self.jaxpr, [*inputs, degree.TIME])[0]
 
     def operations(self) -> list[Operation]:
         constants, inputs = _inputs(self)
@@ -101,7 +101,7 @@ class Tracing:
     ) -> Traced:
         """Traces `function(*vectors, p, t)` for vectors of these sizes, to run at these stages."""
 
-        def flat(numbers: Theta, vectors: list[jax.Array], t: jax.Array) -> jax.Array:
+        def flat(numbers: ParameterLeaves, vectors: list[jax.Array], t: jax.Array) -> jax.Array:
             result = function(*vectors, self._params.rebuild(self._held, numbers), t)
             return jnp.asarray(result, jnp.float64)
 
@@ -118,14 +118,14 @@ class Tracing:
         return traced
 
     def warn_of_bad_indices(self) -> None:
-        theta = (*self._numbers, *self.closed_over)
+        leaves = (*self._numbers, *self.closed_over)
         for traced, stages in self._traced:
             constants, inputs = _inputs(traced)
-            places = [*traced.constants, *range(traced.leaves)]
+            places = [*traced.constants, *range(traced.leaf_count)]
             integers = {
-                value: theta[place]
+                value: leaves[place]
                 for value, place in zip([*constants, *inputs], places, strict=False)
-                if isinstance(place, int) and _is_known_integer(theta[place])
+                if isinstance(place, int) and _is_known_integer(leaves[place])
             }
             if fault := find_bad_index(traced.jaxpr, constants, inputs, integers, stages):
                 traced.name.warn_once("index", fault)
@@ -168,8 +168,8 @@ def _inputs(traced: Traced) -> tuple[list[Value], list[Value]]:
         for var, c in zip(traced.jaxpr.constvars, traced.constants, strict=True)
     ]
     variables: Sequence[Any] = traced.jaxpr.invars
-    vectors = len(variables) - traced.leaves - 1
-    kinds = [Depends.PARAMETERS] * traced.leaves + [Depends.POINT] * vectors + [Depends.STAGE]
+    vectors = len(variables) - traced.leaf_count - 1
+    kinds = [Depends.PARAMETERS] * traced.leaf_count + [Depends.POINT] * vectors + [Depends.STAGE]
     return constants, [Value(var.aval, kind) for var, kind in zip(variables, kinds, strict=True)]
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...api.messages import SlowPathWarning
 from ...runtime.batching import Shape, batch_shape, call_batched, call_native, map_lanes
-from ...transcription.scaled_problem import Point
-from ...transcription.tracing import Theta
+from ...transcription.scaled_problem import PrimalDual
+from ...transcription.tracing import ParameterLeaves
 from ..graph import Unsupported
 from ..terms import Shapes, Term, add_up
 from .encode import Program, encode
@@ -26,14 +26,14 @@ class _Compiled(NamedTuple):
 
 
 def add_up_fast(
-    terms: Sequence[Term], shapes: Shapes, theta: Theta, point: Point, wanted: Any
+    terms: Sequence[Term], shapes: Shapes, leaves: ParameterLeaves, point: PrimalDual, wanted: Any
 ) -> dict[str, jax.Array]:
     """The sums have no derivative, and are unspecified on a lane that is not `wanted`."""
     types = jax.tree.map(
-        lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), (theta, point)
+        lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), (leaves, point)
     )
     flag = jnp.asarray(wanted, bool)
-    sums = call_batched(TapeKernel(terms, shapes, *types), flag, *point, *theta)
+    sums = call_batched(TapeKernel(terms, shapes, *types), flag, *point, *leaves)
     return dict(zip(shapes, sums, strict=True))
 
 
@@ -41,8 +41,8 @@ def add_up_fast(
 class TapeKernel:
     terms: Sequence[Term]
     outputs: Shapes
-    theta: Sequence[Any]
-    point: Point
+    leaves: Sequence[Any]
+    point: PrimalDual
 
     @property
     def shapes(self) -> Sequence[Shape]:
@@ -53,7 +53,7 @@ class TapeKernel:
         on_tape, in_xla, inputs = [], [], len(self.point)
         for term in self.terms:
             try:
-                on_tape.append(ScalarTerm(term, self.theta, self.point, inputs))
+                on_tape.append(ScalarTerm(term, self.leaves, self.point, inputs))
                 inputs += on_tape[-1].further_count
             except Unsupported as reason:
                 in_xla.append(term)
@@ -75,13 +75,13 @@ class TapeKernel:
         return sums
 
     def _on_tape(self, rank: int, arrays: Sequence[jax.Array]) -> Sequence[jax.Array]:
-        direct, theta = arrays[: 1 + len(self.point)], arrays[1 + len(self.point) :]
+        direct, leaves = arrays[: 1 + len(self.point)], arrays[1 + len(self.point) :]
         scalar_terms, program, _ = self.compiled
 
-        def further_inputs(*theta: jax.Array) -> list[jax.Array]:
-            return [array for term in scalar_terms for array in term.further_inputs(theta[1:])]
+        def further_inputs(*leaves: jax.Array) -> list[jax.Array]:
+            return [array for term in scalar_terms for array in term.further_inputs(leaves[1:])]
 
-        further = map_lanes(further_inputs, rank, jnp.zeros((1,) * rank), *theta)
+        further = map_lanes(further_inputs, rank, jnp.zeros((1,) * rank), *leaves)
         tables = [program.words, program.constants]
         sums = call_native(
             "turbompc_run_tape",
@@ -98,5 +98,5 @@ class TapeKernel:
     def _in_xla(
         self, terms: Sequence[Term], wanted: jax.Array, *arrays: jax.Array
     ) -> Sequence[jax.Array]:
-        point, theta = Point(*arrays[: len(self.point)]), arrays[len(self.point) :]
-        return list(add_up(terms, self.outputs, theta, point).values())
+        point, leaves = PrimalDual(*arrays[: len(self.point)]), arrays[len(self.point) :]
+        return list(add_up(terms, self.outputs, leaves, point).values())

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...transcription.scaled_problem import Point
+from ...transcription.scaled_problem import PrimalDual
 from ..constants import Constants
 from ..flatten import Depends, Operation, Value, flatten, needed_for, run
 from ..graph import MAX_NODES, Graph, Unsupported
@@ -46,20 +46,22 @@ class ScalarTerm:
     """`parts` holds the graph nodes of the term's results. Further inputs are numbered from
     `first_input`, and `further_inputs` computes them."""
 
-    def __init__(self, term: Term, theta: Sequence[Any], point: Point, first_input: int) -> None:
+    def __init__(
+        self, term: Term, leaves: Sequence[Any], point: PrimalDual, first_input: int
+    ) -> None:
         self.stages, self.graph = term.stages, Graph()
         rows: list[Any] = [
             jax.ShapeDtypeStruct(point[i].shape[1:], np.float64) for i, _ in WINDOW_SOURCES
         ]
         stage = jax.ShapeDtypeStruct((), np.int64)
         jaxpr, shapes = jax.make_jaxpr(term.function, return_shape=True)(
-            tuple(theta), Window(*rows), stage
+            tuple(leaves), Window(*rows), stage
         )
-        self._theta = [Value(leaf, Depends.PARAMETERS) for leaf in theta]
+        self._leaves = [Value(leaf, Depends.PARAMETERS) for leaf in leaves]
         self._stage = Value(stage, Depends.STAGE)
         window = [Value(row, Depends.POINT) for row in rows]
         self._operations: list[Operation] = []
-        outputs = flatten(jaxpr, [*self._theta, *window, self._stage], self._operations)
+        outputs = flatten(jaxpr, [*self._leaves, *window, self._stage], self._operations)
 
         self._first_input = first_input
         self._further: list[Value] = []
@@ -82,11 +84,14 @@ class ScalarTerm:
     def further_count(self) -> int:
         return len(self._further)
 
-    def further_inputs(self, theta: Sequence[jax.Array]) -> list[jax.Array]:
+    def further_inputs(self, leaves: Sequence[jax.Array]) -> list[jax.Array]:
         """For one lane: arrays of a row for each of the term's stages, or of one row for all."""
 
         def at_stage(t: jax.Array) -> list[jax.Array]:
-            known: dict[Value, Any] = {self._stage: t, **dict(zip(self._theta, theta, strict=True))}
+            known: dict[Value, Any] = {
+                self._stage: t,
+                **dict(zip(self._leaves, leaves, strict=True)),
+            }
             values = run(self._operations, known, self._further)
             return [jnp.asarray(value, jnp.float64).ravel() for value in values]
 

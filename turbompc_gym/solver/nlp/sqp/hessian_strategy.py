@@ -7,58 +7,60 @@ import jax.numpy as jnp
 
 from ...api.options import Options
 from ...api.solution import Status
-from ...qp.data import Report
-from .line_search import Trial
+from ...qp.data import QpInfo
+from .line_search import TrialPoint
 
-_SHORT_STEP = 0.2  # raises the damping
-LINEAR_COST_DAMPING = 0.03  # without any, a cold first step is a linear program's
-_SMALLEST_DAMPING, _FIRST_DAMPING, _LARGEST_DAMPING = 1e-9, 1e-5, 1e8
-# A step that stays short at this damping is long for feasibility's sake. More damping would only
-# inflate the multipliers.
-_FUTILE_DAMPING = 1e-2
+_SHORT_STEP = 0.2  # raises the regularisation
+LINEAR_COST_REGULARISATION = 0.03  # without any, a cold first step is a linear program's
+_SMALLEST_REGULARISATION, _FIRST_REGULARISATION, _LARGEST_REGULARISATION = 1e-9, 1e-5, 1e8
+# A step that stays short at this one is long for feasibility's sake. More would only inflate the
+# multipliers.
+_FUTILE_REGULARISATION = 1e-2
 _GOOD_RATE = 4.0  # the error must fall this many times an iteration to keep the cost's Hessian
-_PATIENCE = 5  # slow, damped iterations with the Lagrangian's before the cost's gets another turn
+_PATIENCE = 5  # after this many slow, regularised iterations, the cost's Hessian is tried again
 _DIVERGED = 1e3  # times the best error so far
 
 
-class Convexity(NamedTuple):
-    damping: jax.Array
+class HessianStrategy(NamedTuple):
+    regularisation: jax.Array
     exact: jax.Array
     slow_iterations: jax.Array
 
     @classmethod
-    def first(cls, options: Options, warm: jax.Array) -> "Convexity":
+    def first(cls, options: Options, warm: jax.Array) -> "HessianStrategy":
         exact = warm if options.hessian == "auto" else jnp.asarray(options.hessian == "exact")
         return cls(jnp.zeros(()), exact, jnp.zeros((), int))
 
     def advance(
         self,
         options: Options,
-        report: Report,
-        trial: Trial,
-        before: Trial,
+        qp_info: QpInfo,
+        trial: TrialPoint,
+        before: TrialPoint,
         best_distance: jax.Array,
-    ) -> "Convexity":
-        """After a line search. Short steps raise the damping, and long ones lower it."""
-        used, futile = report.damping, is_futile(options, report, trial)
-        lowered = jnp.where(used > _SMALLEST_DAMPING, used / 5, 0.0)
-        raised = jnp.clip(4 * used, _FIRST_DAMPING, _LARGEST_DAMPING)
-        damping = jnp.where(trial.length < _SHORT_STEP, raised, lowered)
-        damping = jnp.where(futile, _FUTILE_DAMPING, damping)
+    ) -> "HessianStrategy":
+        """After a line search. Short steps raise the regularisation, and long ones lower it."""
+        used, futile = qp_info.regularisation, is_futile(options, qp_info, trial)
+        lowered = jnp.where(used > _SMALLEST_REGULARISATION, used / 5, 0.0)
+        raised = jnp.clip(4 * used, _FIRST_REGULARISATION, _LARGEST_REGULARISATION)
+        regularisation = jnp.where(trial.length < _SHORT_STEP, raised, lowered)
+        regularisation = jnp.where(futile, _FUTILE_REGULARISATION, regularisation)
         if options.hessian != "auto":
-            return self._replace(damping=damping)
+            return self._replace(regularisation=regularisation)
         slow = trial.distance > before.distance / _GOOD_RATE
         count = jnp.where(self.exact & slow & (used > 0), self.slow_iterations + 1, 0)
         # Wild multipliers make a wild Hessian, which makes wilder multipliers.
-        wild = futile | (report.status == Status.MAX_ITERATIONS)
+        wild = futile | (qp_info.status == Status.MAX_ITERATIONS)
         wild |= trial.distance > _DIVERGED * best_distance
-        return Convexity(damping, jnp.where(self.exact, count < _PATIENCE, slow) & ~wild, count)
+        return HessianStrategy(
+            regularisation, jnp.where(self.exact, count < _PATIENCE, slow) & ~wild, count
+        )
 
 
-def is_futile(options: Options, report: Report, trial: Trial) -> jax.Array:
+def is_futile(options: Options, qp_info: QpInfo, trial: TrialPoint) -> jax.Array:
     short = (trial.length < _SHORT_STEP) & (trial.primal > options.tolerance)
-    return short & (report.damping > _FUTILE_DAMPING)
+    return short & (qp_info.regularisation > _FUTILE_REGULARISATION)
 
 
-def is_stuck(report: Report, trial: Trial) -> jax.Array:
-    return (trial.length == 0) & (report.damping >= _LARGEST_DAMPING)
+def is_stuck(qp_info: QpInfo, trial: TrialPoint) -> jax.Array:
+    return (trial.length == 0) & (qp_info.regularisation >= _LARGEST_REGULARISATION)

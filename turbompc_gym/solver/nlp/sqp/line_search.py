@@ -10,16 +10,16 @@ from turbompc_gym.common.trees import select
 from ...runtime.batching import any_lane
 from ...transcription.degree import has_degree
 from ...transcription.evaluation import Arrays
-from ...transcription.scaled_problem import Point
-from ..context import Instance
-from ..residuals import Gauge, hard_violation, largest, residuals, slack_penalty, violation
+from ...transcription.scaled_problem import PrimalDual
+from ..context import SolveContext
+from ..residuals import ResidualScales, hard_violation, largest, residuals, slack_penalty, violation
 from .merit import Merit, Step, Weights, updated_weights
 
 _LAGRANGIAN_SHARE = 0.1  # of its predicted decrease, which is twice a full Newton step's
 _ALLOWANCE_DECAY = 0.93  # each use shrinks the allowance, so such steps cannot cycle
 
 
-class Trial(NamedTuple):
+class TrialPoint(NamedTuple):
     length: jax.Array  # zero if no step was accepted
     cost: jax.Array
     primal: jax.Array
@@ -30,7 +30,7 @@ class Trial(NamedTuple):
     allowance: jax.Array  # the infeasibility that a later step may reach while raising the merit
 
     @classmethod
-    def none(cls) -> "Trial":
+    def none(cls) -> "TrialPoint":
         return cls(jnp.zeros(()), *[jnp.full((), jnp.inf, float)] * 7)
 
     @property
@@ -43,49 +43,49 @@ class Trial(NamedTuple):
         return jnp.maximum(self.primal, self.relative_dual)
 
 
-class Verdict(NamedTuple):
-    trial: Trial
+class SearchResult(NamedTuple):
+    trial: TrialPoint
     weights: Weights
     undefined: jax.Array  # a function was not finite at a longer step
 
 
 def take_fixed_step(
-    instance: Instance, step: Step, weights: Weights, gauge: Gauge, wanted: jax.Array
-) -> Verdict:
-    length = jnp.asarray(instance.options.step_length, float)
-    point, arrays = _evaluated_at(instance, step, length, wanted)
-    trial = instance.fused(lambda: _trial(instance, point, arrays, length, gauge), wanted)
-    return Verdict(trial, weights, jnp.zeros((), bool))
+    context: SolveContext, step: Step, weights: Weights, scales: ResidualScales, wanted: jax.Array
+) -> SearchResult:
+    length = jnp.asarray(context.options.step_length, float)
+    point, arrays = _evaluated_at(context, step, length, wanted)
+    trial = context.fused(lambda: _trial(context, point, arrays, length, scales), wanted)
+    return SearchResult(trial, weights, jnp.zeros((), bool))
 
 
 class _Backtracking(NamedTuple):
     searching: jax.Array
     tries: jax.Array
     length: jax.Array
-    accepted: Trial
+    accepted: TrialPoint
     undefined: jax.Array
 
 
 def search(
-    instance: Instance,
+    context: SolveContext,
     step: Step,
     weights: Weights,
-    gauge: Gauge,
+    scales: ResidualScales,
     allowance: jax.Array,
     best_distance: jax.Array,
     wanted: jax.Array,
-) -> Verdict:
+) -> SearchResult:
     """The longest step that lowers the merit, or that passes one of two other tests.
 
     Curved constraints make the merit refuse good steps (the Maratos effect). So a step may instead
     halve the best KKT error so far, or lower the Lagrangian within an allowance of infeasibility.
     `weights` are those of the step before.
     """
-    options = instance.options
-    merit = instance.fused(lambda: Merit.along(step, updated_weights(weights, step)), wanted)
+    options = context.options
+    merit = context.fused(lambda: Merit.along(step, updated_weights(weights, step)), wanted)
 
-    def judge(now: _Backtracking, point: Point, arrays: Arrays) -> _Backtracking:
-        trial = _trial(instance, point, arrays, now.length, gauge)
+    def judge(now: _Backtracking, point: PrimalDual, arrays: Arrays) -> _Backtracking:
+        trial = _trial(context, point, arrays, now.length, scales)
         start, end = merit.start, merit.of(arrays, step)
         lower = end.merit <= start.merit + options.armijo * now.length * merit.slope + merit.noise
         halved = (
@@ -106,46 +106,50 @@ def search(
         return _Backtracking(searching, now.tries + 1, shorter, accepted, now.undefined | ~finite)
 
     def attempt(now: _Backtracking) -> _Backtracking:
-        point, arrays = _evaluated_at(instance, step, now.length, now.searching)
-        return instance.fused(lambda: judge(now, point, arrays), now.searching, otherwise=now)
+        point, arrays = _evaluated_at(context, step, now.length, now.searching)
+        return context.fused(lambda: judge(now, point, arrays), now.searching, otherwise=now)
 
-    start = instance.fused(
+    start = context.fused(
         lambda: _Backtracking(
-            wanted, jnp.zeros((), int), jnp.ones(()), Trial.none(), jnp.zeros((), bool)
+            wanted, jnp.zeros((), int), jnp.ones(()), TrialPoint.none(), jnp.zeros((), bool)
         )
     )
     last = jax.lax.while_loop(lambda now: any_lane(now.searching), attempt, start)
-    return Verdict(last.accepted, merit.weights, last.undefined)
+    return SearchResult(last.accepted, merit.weights, last.undefined)
 
 
 def _evaluated_at(
-    instance: Instance, step: Step, length: jax.Array, wanted: jax.Array
-) -> tuple[Point, Arrays]:
-    model = instance.model
+    context: SolveContext, step: Step, length: jax.Array, wanted: jax.Array
+) -> tuple[PrimalDual, Arrays]:
+    nlp = context.nlp
 
-    is_general = jax.lax.broadcasted_iota(int, step.base.multipliers.shape, 1) < model.general
-    hard = (is_general & (instance.limits.softness == 0)).astype(float)
+    is_general = jax.lax.broadcasted_iota(int, step.base.multipliers.shape, 1) < nlp.general
+    hard = (is_general & (context.bounds.inverse_weight == 0)).astype(float)
 
-    def move() -> tuple[Point, jax.Array]:
+    def move() -> tuple[PrimalDual, jax.Array]:
         point = step.at(length)
         return point, largest(hard * point.multipliers) > 0
 
-    point, pressed = instance.fused(move, wanted)
-    names = ["cost", "gradient", "forces", "defects", "values"]
-    names += ["curvature"] * (not model.quadratic) + ["row_slopes"] * (model.general > 0)
-    arrays = instance.evaluate(names, point, wanted)
-    if any(rows.function and not has_degree(rows.function.polynomial, 1) for rows in model.blocks):
+    point, pressed = context.fused(move, wanted)
+    names = ["cost", "gradient", "constraint_gradient", "defects", "values"]
+    names += ["curvature"] * (not nlp.quadratic) + ["row_slopes"] * (nlp.general > 0)
+    arrays = context.evaluate(names, point, wanted)
+    if any(rows.function and not has_degree(rows.function.polynomial, 1) for rows in nlp.blocks):
         pressed &= wanted
-        void = instance.evaluate(["void_force"], point, pressed)["void_force"]
-        arrays["void_force"] = jnp.where(pressed, void, 0.0)
+        void = context.evaluate(["degenerate_gradient"], point, pressed)["degenerate_gradient"]
+        arrays["degenerate_gradient"] = jnp.where(pressed, void, 0.0)
     return point, arrays
 
 
 def _trial(
-    instance: Instance, point: Point, arrays: Arrays, length: jax.Array, gauge: Gauge
-) -> Trial:
-    limits = instance.limits
-    cost = arrays["cost"][0] + slack_penalty(violation(arrays["values"], limits), limits)
-    hard = jnp.sqrt(jnp.sum(hard_violation(arrays["values"], limits) ** 2))
-    measured = residuals(gauge, point, arrays, limits)._asdict()
-    return Trial.none()._replace(length=length, cost=cost, violation=hard, **measured)
+    context: SolveContext,
+    point: PrimalDual,
+    arrays: Arrays,
+    length: jax.Array,
+    scales: ResidualScales,
+) -> TrialPoint:
+    bounds = context.bounds
+    cost = arrays["cost"][0] + slack_penalty(violation(arrays["values"], bounds), bounds)
+    hard = jnp.sqrt(jnp.sum(hard_violation(arrays["values"], bounds) ** 2))
+    measured = residuals(scales, point, arrays, bounds)._asdict()
+    return TrialPoint.none()._replace(length=length, cost=cost, violation=hard, **measured)

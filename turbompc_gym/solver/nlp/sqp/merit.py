@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ...transcription.evaluation import Arrays
-from ...transcription.scaled_problem import Limits, Point
+from ...transcription.scaled_problem import PrimalDual, RowBounds
 from ..residuals import ROUNDING, Box, largest, slack_penalty, violation
 
 _WEIGHT_MARGIN = 1.5  # over the multiplier's size, which is the least that makes the merit exact
@@ -20,13 +20,13 @@ class Weights(NamedTuple):
 class Step(NamedTuple):
     """A QP's answer at `base`: `target.z` is the step, and its multipliers are the new ones."""
 
-    base: Point
+    base: PrimalDual
     arrays: Arrays  # the cost, gradient, defects and values at the base
-    target: Point
-    limits: Limits  # the problem's own, or relaxed ones
+    target: PrimalDual
+    bounds: RowBounds  # the problem's own, or relaxed ones
     box: Box | None  # that every point along it stays in
 
-    def at(self, length: jax.Array) -> Point:
+    def at(self, length: jax.Array) -> PrimalDual:
         base, target = self.base, self.target
         costates = base.costates + length * (target.costates - base.costates)
         blended = base.multipliers + length * (target.multipliers - base.multipliers)
@@ -34,7 +34,7 @@ class Step(NamedTuple):
         agree = base.multipliers * target.multipliers > 0
         multipliers = jnp.where(agree, blended, length * target.multipliers)
         z = base.z + length * target.z
-        return Point(z if self.box is None else self.box.clip(z), costates, multipliers)
+        return PrimalDual(z if self.box is None else self.box.clip(z), costates, multipliers)
 
 
 def updated_weights(weights: Weights, step: Step) -> Weights:
@@ -50,7 +50,7 @@ def updated_weights(weights: Weights, step: Step) -> Weights:
     )
 
 
-class Measures(NamedTuple):
+class MeritValues(NamedTuple):
     merit: jax.Array
     lagrangian: jax.Array  # with the step's multipliers, and up to a constant
     infeasibility: jax.Array  # the sum of the violations of the dynamics and the hard rows
@@ -59,35 +59,35 @@ class Measures(NamedTuple):
 class Merit(NamedTuple):
     weights: Weights
     extra: jax.Array  # a further weight on every row
-    start: Measures  # at the base
+    start: MeritValues  # at the base
     noise: jax.Array  # what rounding could add to the merit
     slope: jax.Array
     lagrangian_slope: jax.Array
 
     @classmethod
     def along(cls, step: Step, weights: Weights) -> "Merit":
-        limits, y = step.limits, step.target.multipliers
+        bounds, y = step.bounds, step.target.multipliers
         cost, penalty, weighted, plain, work = _terms(step.arrays, step, weights)
-        new_penalty = jnp.sum(limits.softness * y**2) / 2
+        new_penalty = jnp.sum(bounds.inverse_weight * y**2) / 2
         cost_slope = jnp.sum(step.arrays["gradient"] * step.target.z) + new_penalty - penalty
         # Curvature off the constraints can be negative; a weight on all rows keeps the descent.
         shortfall = jnp.maximum(cost_slope - 0.9 * weighted, 0.0)
         extra = jnp.where(plain > ROUNDING * largest(step.base.z), 1.2 * shortfall / plain, 0.0)
         # To first order the step closes the defects, and puts each active row on its bound.
-        bound = jnp.where(y > 0, limits.upper, jnp.where(y < 0, limits.lower, 0.0))
-        final_work = jnp.sum(jnp.where(limits.softness == 0, y * bound, 0.0))
+        bound = jnp.where(y > 0, bounds.upper, jnp.where(y < 0, bounds.lower, 0.0))
+        final_work = jnp.sum(jnp.where(bounds.inverse_weight == 0, y * bound, 0.0))
         return cls(
             weights,
             extra,
-            Measures(cost + penalty + weighted + extra * plain, cost + penalty + work, plain),
+            MeritValues(cost + penalty + weighted + extra * plain, cost + penalty + work, plain),
             noise=ROUNDING * (jnp.abs(cost) + penalty),
             slope=jnp.minimum(cost_slope - weighted - extra * plain, 0.0),
             lagrangian_slope=cost_slope + final_work - work,
         )
 
-    def of(self, arrays: Arrays, step: Step) -> Measures:
+    def of(self, arrays: Arrays, step: Step) -> MeritValues:
         cost, penalty, weighted, plain, work = _terms(arrays, step, self.weights)
-        return Measures(
+        return MeritValues(
             cost + penalty + weighted + self.extra * plain, cost + penalty + work, plain
         )
 
@@ -96,10 +96,10 @@ def _terms(arrays: Arrays, step: Step, weights: Weights) -> tuple[jax.Array, ...
     """The cost and the slack penalty; then, over the dynamics and the hard rows, the violations
     with and without weights, and the values times the step's multipliers."""
     values, defects, target = arrays["values"], arrays["defects"], step.target
-    excess, is_hard = violation(values, step.limits), step.limits.softness == 0
+    excess, is_hard = violation(values, step.bounds), step.bounds.inverse_weight == 0
     hard = jnp.where(is_hard, excess, 0.0)
     weighted = jnp.sum(weights.dynamics * jnp.abs(defects)) + jnp.sum(weights.rows * hard)
     plain = jnp.sum(jnp.abs(defects)) + jnp.sum(hard)
     work = jnp.sum(target.costates * defects)
     work += jnp.sum(jnp.where(is_hard, target.multipliers * values, 0.0))
-    return arrays["cost"][0], slack_penalty(excess, step.limits), weighted, plain, work
+    return arrays["cost"][0], slack_penalty(excess, step.bounds), weighted, plain, work

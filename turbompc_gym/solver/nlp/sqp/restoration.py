@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...transcription.scaled_problem import Limits
+from ...transcription.scaled_problem import RowBounds
 
 # Weights are relative to the size of the cost.
 _FIRST_WEIGHT = 10.0
@@ -23,7 +23,7 @@ _CONTROL_GIVE = 1e-2
 _PATIENCE = 3  # iterations without progress at the largest weight
 
 
-class Recovery(NamedTuple):
+class Restoration(NamedTuple):
     active: jax.Array
     weight: jax.Array
     cost_size: jax.Array
@@ -32,7 +32,7 @@ class Recovery(NamedTuple):
     stalls: jax.Array
 
     @classmethod
-    def idle(cls) -> "Recovery":
+    def idle(cls) -> "Restoration":
         zero = jnp.zeros(())
         return cls(jnp.zeros((), bool), zero + _FIRST_WEIGHT, zero + 1, zero, zero, zero)
 
@@ -45,15 +45,19 @@ class Recovery(NamedTuple):
     def relaxing(self) -> jax.Array:
         return self.active & ~self.spent
 
-    def relax(self, limits: Limits, on_controls: np.ndarray) -> Limits:
+    def relax(self, bounds: RowBounds, on_controls: np.ndarray) -> RowBounds:
         """`on_controls` marks the rows that are bounds on a control."""
-        softness = jnp.where(self.relaxing, 1 / (self.weight * self.cost_size), 0.0)
-        softness *= jnp.broadcast_to(
-            np.where(on_controls, _CONTROL_GIVE, 1.0), limits.softness.shape
+        inverse_weight = jnp.where(self.relaxing, 1 / (self.weight * self.cost_size), 0.0)
+        inverse_weight *= jnp.broadcast_to(
+            np.where(on_controls, _CONTROL_GIVE, 1.0), bounds.inverse_weight.shape
         )
-        return limits._replace(softness=jnp.where(limits.softness == 0, softness, limits.softness))
+        return bounds._replace(
+            inverse_weight=jnp.where(
+                bounds.inverse_weight == 0, inverse_weight, bounds.inverse_weight
+            )
+        )
 
-    def enter(self, violation: jax.Array, cost_size: jax.Array) -> "Recovery":
+    def enter(self, violation: jax.Array, cost_size: jax.Array) -> "Restoration":
         return self._replace(
             active=jnp.ones((), bool),
             cost_size=jnp.where(cost_size > 0, cost_size, 1.0),
@@ -61,7 +65,9 @@ class Recovery(NamedTuple):
             violation=violation,
         )
 
-    def advance(self, violation: jax.Array, predicted: jax.Array, tolerance: float) -> "Recovery":
+    def advance(
+        self, violation: jax.Array, predicted: jax.Array, tolerance: float
+    ) -> "Restoration":
         """After a relaxed step that left `violation`, where its QP had `predicted` one."""
         recovered = (violation <= self.entry_violation / 2) | (violation <= tolerance)
         # A violation that the QP itself could not reduce is the weight's fault, not the step's.

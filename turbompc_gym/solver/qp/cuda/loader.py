@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 import jax
 
-from . import self_check as cuda_check
+from . import self_check
 
 Library = Literal["cuda", "cudss"]
 
@@ -77,7 +77,7 @@ def find_fault(library: Library) -> str | None:
     # The caller may be in the middle of a trace, and a new thread is in none.
     with ThreadPoolExecutor(1) as thread:
         for kind, device in kinds.items():
-            if found := thread.submit(cuda_check.disagreement, library, device).result():
+            if found := thread.submit(self_check.disagreement, library, device).result():
                 return f"the self-check FAILED on {kind}: {found}"
     return None
 
@@ -92,7 +92,7 @@ def describe(library: Library) -> str:
 
 
 def library_path(library: Library) -> Path:
-    return Path(cuda_check.native.__file__ or "").with_name(f"libturbompc_{library}.so")
+    return Path(self_check.native.__file__ or "").with_name(f"libturbompc_{library}.so")
 
 
 def load(library: Library) -> None:

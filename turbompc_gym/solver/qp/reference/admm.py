@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ...nlp.residuals import largest
 from ..data import Purpose
-from .iterate import Prepared, Progress
+from .iterate import Iterate, PreparedQp
 from .termination import judged
 
 _EQUALITY_FACTOR = 1e3
@@ -16,13 +16,13 @@ _CHECK_INTERVAL = 5
 
 
 class State(NamedTuple):
-    progress: Progress
+    iterate: Iterate
     z: jax.Array
     rho: jax.Array
 
 
 class Admm:
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: PreparedQp) -> None:
         self._prepared, self._qp, self._settings = prepared, prepared.qp, prepared.settings
         self.proximal = prepared.cost_scale
 
@@ -33,13 +33,13 @@ class Admm:
 
     def system(self, state: State) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The primal update, for its change: S d = -(Px + q + A'(y + rho (Ax - z)))."""
-        now, weight = state.progress, self._weight(state.rho)
-        forces = self._qp.transposed_times(now.y + weight * (now.rows - state.z))
-        diagonal = self._settings.admm_sigma + now.damping * self.proximal
-        return diagonal, weight, -(self._curved(now) + self._qp.gradient + forces)
+        now, weight = state.iterate, self._weight(state.rho)
+        constraint_gradient = self._qp.transposed_times(now.y + weight * (now.rows - state.z))
+        diagonal = self._settings.admm_sigma + now.regularisation * self.proximal
+        return diagonal, weight, -(self._curved(now) + self._qp.gradient + constraint_gradient)
 
     def advance(self, state: State, step: jax.Array, iteration: jax.Array) -> State:
-        before, weight = state.progress, self._weight(state.rho)
+        before, weight = state.iterate, self._weight(state.rho)
         alpha, change = self._settings.admm_relaxation, self._qp.times_rows(step)
         v = alpha * (before.rows + change) + (1 - alpha) * state.z + before.y / weight
         z = self._project(v, weight)
@@ -47,7 +47,7 @@ class Admm:
             x=before.x + alpha * step, rows=before.rows + alpha * change, y=weight * (v - z)
         )
 
-        def checked() -> Progress:
+        def checked() -> Iterate:
             return judged(self._prepared, before, now, self.proximal, iteration, stall=0.99)[0]
 
         adapt = iteration % self._settings.admm_rho_interval == 0
@@ -56,23 +56,23 @@ class Admm:
         return state._replace(rho=jax.lax.cond(adapt, self._adapted_rho, lambda s: s.rho, state))
 
     def _weight(self, rho: jax.Array) -> jax.Array:
-        lower, upper, _ = self._qp.limits
+        lower, upper, _ = self._qp.bounds
         inequality = jnp.where(jnp.isfinite(lower) | jnp.isfinite(upper), rho, _SMALLEST_RHO)
         return jnp.where(lower == upper, _EQUALITY_FACTOR * rho, inequality)
 
     def _project(self, v: jax.Array, rho: jax.Array) -> jax.Array:
-        """argmin over z of (rho/2) (z - v)^2 + dist(z, [lower, upper])^2 / (2 softness)"""
-        lower, upper, softness = self._qp.limits
-        nearest, give = jnp.clip(v, lower, upper), rho * softness
+        """argmin over z of (rho/2) (z - v)^2 + dist(z, [lower, upper])^2 / (2 inverse weight)"""
+        lower, upper, inverse_weight = self._qp.bounds
+        nearest, give = jnp.clip(v, lower, upper), rho * inverse_weight
         return nearest + give / (1 + give) * (v - nearest)
 
-    def _curved(self, now: Progress) -> jax.Array:
-        damping = now.damping if self._settings.purpose == Purpose.STEP else 0.0
-        return self._qp.times_hessian(now.x) + damping * self.proximal * now.x
+    def _curved(self, now: Iterate) -> jax.Array:
+        regularisation = now.regularisation if self._settings.purpose == Purpose.STEP else 0.0
+        return self._qp.times_hessian(now.x) + regularisation * self.proximal * now.x
 
     def _adapted_rho(self, state: State) -> jax.Array:
         """rho sqrt(relative primal / relative dual residual), if that is a large change."""
-        now, qp = state.progress, self._qp
+        now, qp = state.iterate, self._qp
         terms = jnp.stack([self._curved(now), qp.gradient, qp.transposed_times(now.y)])
         primal_size = jnp.maximum(largest(jnp.stack([now.rows, state.z])), largest(now.x))
         primal = largest(now.rows - state.z) / primal_size

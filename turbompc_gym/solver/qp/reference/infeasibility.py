@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 
 from ...nlp.residuals import ROUNDING, largest
-from .iterate import Prepared, Progress
+from .iterate import Iterate, PreparedQp
 
 _INFEASIBLE_DISTANCE = 1e6
 _CANCELLATION = 1e-3
 _NOISE_SHARES = (0.0, 1e-12, 1e-9, 1e-6)
 
 
-def proves_infeasibility(prepared: Prepared, now: Progress, y_change: jax.Array) -> jax.Array:
+def proves_infeasibility(prepared: PreparedQp, now: Iterate, y_change: jax.Array) -> jax.Array:
     qp, scale = prepared.qp, prepared.column_scale
-    bound = jnp.where(y_change > 0, qp.limits.upper, qp.limits.lower)
-    counts = (qp.limits.softness == 0) & jnp.isfinite(bound)
+    bound = jnp.where(y_change > 0, qp.bounds.upper, qp.bounds.lower)
+    counts = (qp.bounds.inverse_weight == 0) & jnp.isfinite(bound)
     dy = jnp.where(counts, y_change, 0.0)
     rows = qp.offset + qp.times_rows(now.x)  # without the rounding errors of the way here
     room = prepared.margin + ROUNDING * abs(rows)

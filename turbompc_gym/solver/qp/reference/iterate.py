@@ -1,4 +1,4 @@
-"""What both methods share: the start of a solve, its scales, and damping."""
+"""What both methods share: the start of a solve, its scales, and regularisation."""
 
 from typing import NamedTuple
 
@@ -7,37 +7,39 @@ import jax.numpy as jnp
 
 from ...api.solution import Status
 from ...nlp.residuals import largest, violation
-from ...transcription.scaled_problem import Limits
+from ...transcription.scaled_problem import RowBounds
 from ..data import Purpose, Settings
 from .matrices import FullQp
 
 RUNNING = -1
 _RUIZ_PASSES = 3
-_LARGEST_DAMPING = 1e12
+_LARGEST_REGULARISATION = 1e12
 _OUTLIER, _LARGEST_SPREAD, _SLOPE_SHARE = 2.0**10, 1e-16, 1e-3
 
 
-class Progress(NamedTuple):
+class Iterate(NamedTuple):
     x: jax.Array
     rows: jax.Array  # their values at x
     y: jax.Array
     status: jax.Array
     primal: jax.Array
     dual: jax.Array
-    damping: jax.Array
+    regularisation: jax.Array
 
-    def stop(self, condition: jax.Array, why: Status) -> "Progress":
+    def stop(self, condition: jax.Array, why: Status) -> "Iterate":
         stops = condition & (self.status == RUNNING)
         return self._replace(status=jnp.where(stops, int(why), self.status))
 
-    def damped(self) -> "Progress":
+    def regularised(self) -> "Iterate":
         """After a failed factorisation, which is the test for negative curvature."""
-        now = self.damping
+        now = self.regularisation
         raised = jnp.where(now < 1e-6, 1e-6, jnp.where(now < 1e-4, 100 * now, 8 * now))
-        return self._replace(damping=raised).stop(raised > _LARGEST_DAMPING, Status.NON_FINITE)
+        return self._replace(regularisation=raised).stop(
+            raised > _LARGEST_REGULARISATION, Status.NON_FINITE
+        )
 
 
-class Prepared:
+class PreparedQp:
     """A QP with its fixed rows dropped, its scales, and the first progress."""
 
     def __init__(
@@ -51,18 +53,18 @@ class Prepared:
     ) -> None:
         """The last rows of a stage are simple bounds on the `bounded` variables."""
         self.settings, self.bounded = settings, bounded
-        _, damping, self.largest_force, cold_start, self.needs_proof = request
+        _, regularisation, self.largest_multiplier, cold_start, self.needs_proof = request
         if settings.purpose == Purpose.WHOLE:
             cold = (cold_start != 0) | ~jnp.isfinite(jnp.sum(x) + jnp.sum(y))
             x, y = jnp.where(cold & qp.free, 0.0, x), jnp.where(cold, 0.0, y)
         plain = y.shape[1] - len(bounded)
         self._derivative = settings.purpose == Purpose.DERIVATIVE
-        lower, upper, softness = qp.limits
-        numbers = (*qp[:6], x, y, softness, jnp.maximum(lower, 0), jnp.minimum(upper, 0))
+        lower, upper, inverse_weight = qp.bounds
+        numbers = (*qp[:6], x, y, inverse_weight, jnp.maximum(lower, 0), jnp.minimum(upper, 0))
         finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(array)) for array in numbers]))
         rows = qp.offset + qp.times_rows(x)
         self.qp = qp = self._simplified(qp, rows)
-        y = jnp.where(jnp.isfinite(jnp.where(y > 0, qp.limits.upper, qp.limits.lower)), y, 0.0)
+        y = jnp.where(jnp.isfinite(jnp.where(y > 0, qp.bounds.upper, qp.bounds.lower)), y, 0.0)
 
         self.column_scale = _column_scales(jnp.maximum(abs(qp.here), abs(qp.after))[:, :plain])
         size = jnp.max(jnp.maximum(abs(qp.here), abs(qp.after)) * self.column_scale, axis=2)
@@ -80,25 +82,25 @@ class Prepared:
 
         crossed, unknown = jnp.max(lower - upper), jnp.full((), jnp.nan, float)
         primal = jnp.where(finite & (crossed > 0), crossed, unknown)
-        first = Progress(x, rows, y, jnp.full((), RUNNING, int), primal, unknown, damping)
+        first = Iterate(x, rows, y, jnp.full((), RUNNING, int), primal, unknown, regularisation)
         self.first = first.stop(~finite, Status.NON_FINITE).stop(crossed > 0, Status.INFEASIBLE)
 
     def _simplified(self, qp: FullQp, rows: jax.Array) -> FullQp:
         """Drops the hard rows on pinned variables alone, and a derivative's unused variables."""
-        lower, upper, softness = qp.limits
+        lower, upper, inverse_weight = qp.bounds
         sizes = qp.absolute()
         movable = sizes.times_rows(qp.free.astype(float)) > 0
-        excess = violation(rows, qp.limits)
+        excess = violation(rows, qp.bounds)
         holds = self._derivative | (excess <= self.settings.acceptable_violation)
-        dropped = ~movable & (softness == 0) & holds & (jnp.arange(len(rows)) == 0)[:, None]
+        dropped = ~movable & (inverse_weight == 0) & holds & (jnp.arange(len(rows)) == 0)[:, None]
         self.fixed_violation = largest(jnp.where(dropped & (not self._derivative), excess, 0.0))
-        limits = Limits(
-            jnp.where(dropped, -jnp.inf, lower), jnp.where(dropped, jnp.inf, upper), softness
+        bounds = RowBounds(
+            jnp.where(dropped, -jnp.inf, lower), jnp.where(dropped, jnp.inf, upper), inverse_weight
         )
-        qp = qp._replace(limits=limits)
+        qp = qp._replace(bounds=bounds)
         if not self._derivative:
             return qp
-        reach = sizes.transposed_times((limits.lower == limits.upper).astype(float))
+        reach = sizes.transposed_times((bounds.lower == bounds.upper).astype(float))
         used = qp.free & (reach + abs(jnp.diagonal(qp.hessian, axis1=1, axis2=2)) > 0)
         return qp._replace(gradient=jnp.where(used, qp.gradient, 0.0))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ..data import Layout, Method, Purpose, Qp, Settings
 from .admm import Admm
-from .iterate import RUNNING, Prepared
+from .iterate import RUNNING, PreparedQp
 from .linear_solvers import LINEAR_SOLVERS
 from .matrices import write_out
 from .newton import Newton
@@ -22,10 +22,10 @@ class _Factored(NamedTuple):
 
 
 def solve(qp: Qp, layout: Layout, settings: Settings, linear_solver: str) -> list[jax.Array]:
-    """The solution, costates, multipliers and report of one QP."""
+    """The solution, costates, multipliers and `QpInfo` of one QP."""
     full, x, y = write_out(qp, layout)
     wanted = qp.request[0, 0] != 0
-    prepared = Prepared(full, x, y, qp.request[0], settings, layout.bounded)
+    prepared = PreparedQp(full, x, y, qp.request[0], settings, layout.bounded)
     method: Any = (Admm if settings.method == Method.ADMM else Newton)(prepared)
     linear, indefinite = LINEAR_SOLVERS[linear_solver], settings.purpose == Purpose.DERIVATIVE
 
@@ -39,14 +39,16 @@ def solve(qp: Qp, layout: Layout, settings: Settings, linear_solver: str) -> lis
         stale = (count == 0) | jnp.any(diagonal != held.diagonal) | jnp.any(weight != held.weight)
         held = jax.lax.cond(stale, lambda: factor(diagonal, weight), lambda: held)
         step, worked = linear.solve(held.factors, prepared.qp.on_free(right_side), indefinite)
-        damped = state._replace(progress=state.progress.damped())
+        regularised = state._replace(iterate=state.iterate.regularised())
         following = jax.lax.cond(
-            held.worked & worked, lambda: method.advance(state, step, count + 1), lambda: damped
+            held.worked & worked,
+            lambda: method.advance(state, step, count + 1),
+            lambda: regularised,
         )
         return count + 1, following, held
 
     def unfinished(carry: tuple[jax.Array, Any, _Factored]) -> jax.Array:
-        return wanted & (carry[1].progress.status == RUNNING) & (carry[0] < settings.max_iterations)
+        return wanted & (carry[1].iterate.status == RUNNING) & (carry[0] < settings.max_iterations)
 
     first = method.start()
     shapes = jax.eval_shape(lambda: factor(*method.system(first)[:2]))
@@ -54,13 +56,13 @@ def solve(qp: Qp, layout: Layout, settings: Settings, linear_solver: str) -> lis
     count, state, _ = jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), first, nothing))
 
     end = jax.lax.cond(
-        state.progress.status == RUNNING,
-        lambda: spent(prepared, state.progress, method.proximal),
-        lambda: state.progress,
+        state.iterate.status == RUNNING,
+        lambda: spent(prepared, state.iterate, method.proximal),
+        lambda: state.iterate,
     )
     status, primal, dual = end.status, end.primal, end.dual
-    report = jnp.array(
-        [status, count, jnp.maximum(primal, prepared.fixed_violation), dual, end.damping]
+    info = jnp.array(
+        [status, count, jnp.maximum(primal, prepared.fixed_violation), dual, end.regularisation]
     )
-    results = end.x, end.y[:-1, : layout.states], end.y[:, layout.states :], report
+    results = end.x, end.y[:-1, : layout.states], end.y[:, layout.states :], info
     return [jnp.where(wanted, result, 0.0) for result in results]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...transcription.scaled_problem import Limits
+from ...transcription.scaled_problem import RowBounds
 from ..data import Layout, Qp
 
 
@@ -22,7 +22,7 @@ class FullQp(NamedTuple):
     here: jax.Array
     after: jax.Array
     offset: jax.Array
-    limits: Limits
+    bounds: RowBounds
     free: jax.Array  # the variables that are not pinned
 
     def times_hessian(self, x: jax.Array) -> jax.Array:
@@ -88,8 +88,10 @@ def write_out(qp: Qp, layout: Layout) -> tuple[FullQp, jax.Array, jax.Array]:
         rows(qp.dynamics, inequalities),
         rows(after, jnp.zeros_like(inequalities)),
         rows(qp.defects, qp.values),
-        Limits(
-            rows(zero, qp.lower, -np.inf), rows(zero, qp.upper, np.inf), rows(zero, qp.softness)
+        RowBounds(
+            rows(zero, qp.lower, -np.inf),
+            rows(zero, qp.upper, np.inf),
+            rows(zero, qp.inverse_weight),
         ),
         jnp.arange(nodes * n).reshape(nodes, n) >= pinned,
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ...api.solution import Status
 from ..data import Purpose
-from .iterate import Prepared, Progress
+from .iterate import Iterate, PreparedQp
 from .termination import judged
 
 _SIGMA, _RHO = 1e-7, 1e7
@@ -18,7 +18,7 @@ _LINE_SEARCH_STEPS = 60
 
 
 class State(NamedTuple):
-    progress: Progress
+    iterate: Iterate
     centre: jax.Array
     side: jax.Array  # of each row: -1, 0 or 1
     level: jax.Array  # the inequalities' rho
@@ -27,10 +27,10 @@ class State(NamedTuple):
 
 
 class Newton:
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: PreparedQp) -> None:
         self._prepared, self._qp, self._settings = prepared, prepared.qp, prepared.settings
-        self._equality = self._qp.limits.lower == self._qp.limits.upper
-        lower, upper, _ = self._qp.limits
+        self._equality = self._qp.bounds.lower == self._qp.bounds.upper
+        lower, upper, _ = self._qp.bounds
         self._lowest, self._highest = lower - prepared.margin, upper + prepared.margin
         self.proximal = prepared.cost_scale / prepared.column_scale**2
 
@@ -49,7 +49,7 @@ class Newton:
 
     def advance(self, state: State, step: jax.Array, iteration: jax.Array) -> State:
         state = state._replace(
-            progress=state.progress.stop(~jnp.all(jnp.isfinite(step)), Status.NON_FINITE)
+            iterate=state.iterate.stop(~jnp.all(jnp.isfinite(step)), Status.NON_FINITE)
         )
         step = jnp.where(jnp.all(jnp.isfinite(step)), step, 0.0)
         change = self._qp.times_rows(step)
@@ -57,11 +57,11 @@ class Newton:
         return jax.lax.cond(kept, partial(self._arrive, iteration), self._miss, state, step, change)
 
     def _miss(self, state: State, step: jax.Array, change: jax.Array) -> State:
-        misses, progress = state.misses + 1, state.progress
+        misses, iterate = state.misses + 1, state.iterate
         length = self._search_line(state, step, change, misses > _UNGUARDED_STEPS)
         return state._replace(
-            progress=progress._replace(
-                x=progress.x + length * step, rows=progress.rows + length * change
+            iterate=iterate._replace(
+                x=iterate.x + length * step, rows=iterate.rows + length * change
             ),
             side=self._next_side(state, length * change),
             level=jnp.where(misses == _UNGUARDED_STEPS, _GENTLE_RHO, state.level),
@@ -72,14 +72,14 @@ class Newton:
         self, iteration: jax.Array, state: State, step: jax.Array, change: jax.Array
     ) -> State:
         """The step kept the active set: update the multipliers, and stop or retune."""
-        before, settings = state.progress, self._settings
+        before, settings = state.iterate, self._settings
         y = jnp.where(state.side != 0, self._stiffness(state) * (self._excess(state) + change), 0.0)
         now = before._replace(x=before.x + step, rows=before.rows + change, y=y)
         now, off_bounds = judged(self._prepared, before, now, self.proximal, iteration, stall=0.5)
 
         climbing = state.level < _RHO
-        easing = (now.damping > 0) & (settings.purpose != Purpose.STEP)
-        eased = jnp.where(now.damping > 1e-6, now.damping / 8, 0.0)
+        easing = (now.regularisation > 0) & (settings.purpose != Purpose.STEP)
+        eased = jnp.where(now.regularisation > 1e-6, now.regularisation / 8, 0.0)
         primal_slow = now.primal > before.primal / 5
         creeps = primal_slow & (now.primal < 2 * before.primal)
         urgent = off_bounds | (creeps & (before.primal > settings.acceptable_violation))
@@ -88,14 +88,14 @@ class Newton:
         balance = state.balance * jnp.where(urgent | primal_lags, 10.0, 0.1)
         balance = jnp.clip(balance, 1 / _LARGEST_BALANCE, _LARGEST_BALANCE)
         return state._replace(
-            progress=now._replace(damping=jnp.where(easing, eased, now.damping)),
+            iterate=now._replace(regularisation=jnp.where(easing, eased, now.regularisation)),
             centre=now.x,
             level=jnp.minimum(_RHO_GROWTH * state.level, _RHO),
             balance=jnp.where(slow & ~climbing & ~easing, balance, state.balance),
         )
 
     def _diagonal(self, state: State) -> jax.Array:
-        return (_SIGMA * state.balance + state.progress.damping) * self.proximal
+        return (_SIGMA * state.balance + state.iterate.regularisation) * self.proximal
 
     def _compliance(self, state: State) -> jax.Array:
         """1 / rho"""
@@ -105,15 +105,15 @@ class Newton:
         return self._prepared.magnitude**2 / rho
 
     def _stiffness(self, state: State) -> jax.Array:
-        return 1 / (self._compliance(state) + self._qp.limits.softness)
+        return 1 / (self._compliance(state) + self._qp.bounds.inverse_weight)
 
     def _shifted(self, state: State) -> jax.Array:
-        return state.progress.rows + state.progress.y * self._compliance(state)
+        return state.iterate.rows + state.iterate.y * self._compliance(state)
 
     def _excess(self, state: State) -> jax.Array:
         """Ax + y / rho minus the bound on the row's side."""
-        bound = jnp.where(state.side > 0, self._qp.limits.upper, self._qp.limits.lower)
-        excess = (state.progress.rows - bound) + state.progress.y * self._compliance(state)
+        bound = jnp.where(state.side > 0, self._qp.bounds.upper, self._qp.bounds.lower)
+        excess = (state.iterate.rows - bound) + state.iterate.y * self._compliance(state)
         return jnp.where(state.side != 0, excess, 0.0)
 
     def _side_of(self, v: jax.Array) -> jax.Array:
@@ -124,9 +124,9 @@ class Newton:
         return jnp.where(holds, state.side, self._side_of(self._shifted(state) + change))
 
     def _smooth_gradient(self, state: State) -> jax.Array:
-        x, moved = state.progress.x, state.progress.x - state.centre
-        damped = x if self._settings.purpose == Purpose.STEP else moved
-        pull = _SIGMA * state.balance * moved + state.progress.damping * damped
+        x, moved = state.iterate.x, state.iterate.x - state.centre
+        regularised = x if self._settings.purpose == Purpose.STEP else moved
+        pull = _SIGMA * state.balance * moved + state.iterate.regularisation * regularised
         return self._qp.gradient + self._qp.times_hessian(x) + self.proximal * pull
 
     def _search_line(

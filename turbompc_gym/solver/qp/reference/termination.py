@@ -18,20 +18,20 @@ from ...nlp.residuals import (
 )
 from ..data import Method, Purpose
 from .infeasibility import proves_infeasibility
-from .iterate import Prepared, Progress
+from .iterate import Iterate, PreparedQp
 
 _STIFFEST, _GRADIENT_SHARE = 1e3, 1e-3
 _LATE_DERIVATIVE, _NEWTON_PATIENCE = 1e3, 20
 
 
 def judged(
-    prepared: Prepared,
-    before: Progress,
-    now: Progress,
+    prepared: PreparedQp,
+    before: Iterate,
+    now: Iterate,
     proximal: jax.Array,
     iteration: jax.Array,
     stall: float,
-) -> tuple[Progress, jax.Array]:
+) -> tuple[Iterate, jax.Array]:
     """`now` with its residuals and status, and whether it seemed solved until it was moved onto its
     bounds. A primal residual above `stall` times the one before has stopped falling."""
     settings, now = prepared.settings, _measured(prepared, now, proximal)
@@ -40,10 +40,10 @@ def judged(
     leniency = jnp.where(late, _LATE_DERIVATIVE, 1.0)
     stalled = now.primal > stall * before.primal
 
-    def acceptable(at: Progress) -> jax.Array:
+    def acceptable(at: Iterate) -> jax.Array:
         return at.primal <= leniency * settings.acceptable_violation
 
-    def converged(at: Progress) -> jax.Array:
+    def converged(at: Iterate) -> jax.Array:
         feasible = (at.primal <= settings.primal_tolerance) | (stalled & acceptable(at))
         return feasible & (at.dual <= leniency * settings.dual_tolerance)
 
@@ -57,32 +57,32 @@ def judged(
     return now.stop(converged(now), Status.SOLVED).stop(proved, Status.INFEASIBLE), moved
 
 
-def spent(prepared: Prepared, now: Progress, proximal: jax.Array) -> Progress:
+def spent(prepared: PreparedQp, now: Iterate, proximal: jax.Array) -> Iterate:
     """The end of a QP that has used up its iterations."""
     if prepared.settings.purpose == Purpose.WHOLE:
         now = _settled(prepared, now)
     return _measured(prepared, now, proximal).stop(jnp.array(True), Status.MAX_ITERATIONS)
 
 
-def _settled(prepared: Prepared, now: Progress) -> Progress:
+def _settled(prepared: PreparedQp, now: Iterate) -> Iterate:
     """With each free variable exactly on its active hard bound, and inside the others."""
     qp, x = prepared.qp, now.x
-    lower, upper, _ = qp.limits
+    lower, upper, _ = qp.bounds
     bound = jnp.where(now.y > 0, upper, lower)
     on_active = (jnp.where(now.y != 0, bound, side) for side in (lower, upper))
     for low, high in (on_active, (lower, upper)):
-        limits = qp.limits._replace(lower=low - qp.offset, upper=high - qp.offset)
-        x = hard_box(limits, prepared.bounded, qp.free).clip(x)
+        bounds = qp.bounds._replace(lower=low - qp.offset, upper=high - qp.offset)
+        x = hard_box(bounds, prepared.bounded, qp.free).clip(x)
     return now._replace(x=x, rows=qp.offset + qp.times_rows(x))
 
 
-def _measured(prepared: Prepared, now: Progress, proximal: jax.Array) -> Progress:
+def _measured(prepared: PreparedQp, now: Iterate, proximal: jax.Array) -> Iterate:
     qp, sizes, (x, rows, y, *_) = prepared.qp, prepared.qp.absolute(), now
     purpose, curvature = prepared.settings.purpose, largest(prepared.curvature)
     gradient = qp.on_free(qp.gradient + qp.times_hessian(x))
     if purpose == Purpose.DERIVATIVE:
-        equalities = qp.limits.lower == qp.limits.upper
-        right_rows = largest(jnp.where(equalities, qp.offset / (1 + qp.limits.softness), 0.0))
+        equalities = qp.bounds.lower == qp.bounds.upper
+        right_rows = largest(jnp.where(equalities, qp.offset / (1 + qp.bounds.inverse_weight), 0.0))
         right_side = largest(qp.gradient) / jnp.maximum(curvature, 1.0)
         length = jnp.max(jnp.array([largest(x), right_rows, right_side]))
         length = jnp.where(length > 0, length, 1.0)
@@ -90,19 +90,21 @@ def _measured(prepared: Prepared, now: Progress, proximal: jax.Array) -> Progres
         unit = length * jnp.where(curvature > 0, jnp.minimum(curvature, _STIFFEST), 1.0)
         force = jnp.maximum(largest(y), largest(qp.gradient)) / _GRADIENT_SHARE
         unit = jnp.where(force > 0, jnp.minimum(unit, force), unit)
-        length = jnp.where(force > 0, jnp.minimum(length, force / prepared.largest_force), length)
+        length = jnp.where(
+            force > 0, jnp.minimum(length, force / prepared.largest_multiplier), length
+        )
     else:
         length, unit = jnp.ones(()), cost_unit(largest(gradient), curvature)
         own = jnp.where(prepared.curvature > 0, prepared.curvature, qp.on_free(sizes.gradient))
 
     noise = ROUNDING * (sizes.offset + sizes.times_rows(abs(x)))
-    excess = jnp.maximum(row_residuals(rows, y, qp.limits) - noise, 0.0)
+    excess = jnp.maximum(row_residuals(rows, y, qp.bounds) - noise, 0.0)
     primal = largest(excess / jnp.minimum(prepared.magnitude, 1.0)) / length
-    pull = now.damping * proximal * x if purpose == Purpose.STEP else 0.0
+    pull = now.regularisation * proximal * x if purpose == Purpose.STEP else 0.0
     imbalance = qp.on_free(gradient + pull + qp.transposed_times(y))
     of_cost = qp.on_free(sizes.gradient + sizes.times_hessian(abs(x)))
     of_all = of_cost + qp.on_free(sizes.transposed_times(abs(y)))
-    terms = DualTerms(own, of_all, largest_cost_term(of_cost, y, qp.limits))
+    terms = DualTerms(own, of_all, largest_cost_term(of_cost, y, qp.bounds))
     dual = dual_residual(imbalance, terms, unit)
     return now._replace(primal=primal, dual=dual).stop(
         ~jnp.isfinite(primal + dual), Status.NON_FINITE
