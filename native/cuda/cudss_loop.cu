@@ -23,15 +23,12 @@ struct Problem {
   Qp<Team> qp;
   Tridiagonal s;
   Slot slot;
-  Steps method;  // each thread works on a copy of these two
-  bool factored;
+  Loop<Steps> loop{};  // each thread works on a copy
 
   TG_FN Problem(const QpJob& job, const Exchange& exchange, int index, Arena<Team>& arena)
       : qp(job.shape, job.settings, job.bounded, arena),
         s(make_tridiagonal(qp, arena)),
-        slot(exchange, index, arena),
-        method{},
-        factored(false) {}
+        slot(exchange, index, arena) {}
 };
 
 // A diagonally dominant P is positive semidefinite, and then S needs no test.
@@ -51,7 +48,7 @@ __device__ inline bool is_dominant(const Team& team, const Qp<Team>& qp) {
   return team.sum(failures) == 0.0;
 }
 
-// The body of `iterate` in core/qp/solve.hpp, cut open at the linear solve.
+// From one linear solve to the next.
 template <class Steps>
 __device__ void take_round(const Team& team, const QpJob& job, const Round& round) {
   if (round.first) {
@@ -62,32 +59,25 @@ __device__ void take_round(const Team& team, const QpJob& job, const Round& roun
   }
   auto& problem = *reinterpret_cast<Problem<Steps>*>(round.own());
   Qp<Team>& qp = problem.qp;
-  Steps method = problem.method;
-  bool factored = problem.factored;
+  Loop<Steps> loop = problem.loop;
   if (round.first) {
-    method.start(team, qp, job.settings);
+    loop.start(team, qp, job.settings);
   } else {
-    if (!method.info.running()) return;
-    if (factored) problem.slot.collect(team, qp.step);
-    method.advance(team, qp, job.settings, factored);
-    count_iteration(team, qp, job.settings, true, method.info);
+    if (!loop.running()) return;
+    if (loop.factored) problem.slot.collect(team, qp.step);
+    loop.advance(team, qp, job.settings);
   }
-  if (method.info.running()) {
-    method.prepare(team, qp, job.settings);
-    if (method.stale) {
-      assemble(team, qp, method.shift(job.settings), problem.s);
-      const bool test = job.settings.purpose != Purpose::kDerivative && !is_dominant(team, qp);
-      factored = problem.slot.offer(team, problem.s, test);
-    }
-    if (factored) problem.slot.ask(team, qp.step);
+  const auto offer = [&](double shift, bool indefinite) {
+    assemble(team, qp, shift, problem.s);
+    return problem.slot.offer(team, problem.s, !indefinite && !is_dominant(team, qp));
+  };
+  if (loop.running()) {
+    if (loop.prepare(team, qp, job.settings, offer)) problem.slot.ask(team, qp.step);
     team.once([&] { atomicOr(round.exchange.signals, kUnfinished); });
   } else {
-    finish(team, qp, method.info);
+    finish(team, qp, loop.method.info);
   }
-  team.once([&] {
-    problem.method = method;
-    problem.factored = factored;
-  });
+  team.once([&] { problem.loop = loop; });
 }
 
 __global__ void __launch_bounds__(kMostThreads, kLeastBlocks)

@@ -7,46 +7,64 @@
 
 namespace turbompc::TG_BUILD {
 
-// Counts an iteration, and stops the problems that have used up theirs.
-template <class Team, class Vec>
-TG_FN void count_iteration(const Team& team, Qp<Team>& qp, const Settings& settings,
-                           MaskOf<Vec> ran, Info<Vec>& info) {
-  info.iterations += ran ? splat<Vec>(1.0) : Vec{};
-  const auto spent = info.running() && info.iterations >= double(settings.max_iterations);
-  if (!team.any(spent)) return;
-  if (settings.purpose == Purpose::kWhole) {
-    move_inside_bounds(team, qp, spent);
-    recompute_products(team, qp, spent);
+// An iteration is `prepare`, a linear solve of qp.step, and `advance`. A driver whose linear solver
+// runs elsewhere keeps this between the two.
+template <class Method>
+struct Loop {
+  Method method;
+  MaskOf<typename Method::Vec> factored;
+
+  TG_INLINE auto running() const { return method.info.running(); }
+
+  template <class Team>
+  TG_INLINE void start(const Team& team, Qp<Team>& qp, const Settings& settings) {
+    method.start(team, qp, settings);
+    factored = running();
   }
-  measure_residuals(team, qp, settings, spent, info);
-  info.stop(spent && !finite(info.primal + info.dual), kNonFinite);
-  info.stop(spent, kMaxIterations);
-}
+
+  // `factor(shift, indefinite)` says where it worked. Returns whether any problem needs the solve.
+  template <class Team, class Factor>
+  TG_INLINE bool prepare(const Team& team, Qp<Team>& qp, const Settings& settings, Factor factor) {
+    method.prepare(team, qp, settings);
+    if (team.any(running() && method.stale)) {
+      factored = factor(method.shift(settings), settings.purpose == Purpose::kDerivative);
+    }
+    return team.any(running() && factored);
+  }
+
+  // Also stops the problems that have used up their iterations.
+  template <class Team, class Vec = typename Team::Vec>
+  TG_INLINE void advance(const Team& team, Qp<Team>& qp, const Settings& settings) {
+    const auto ran = running();
+    auto& info = method.info;
+    method.advance(team, qp, settings, factored);
+    info.iterations += ran ? splat<Vec>(1.0) : Vec{};
+    const auto spent = running() && info.iterations >= double(settings.max_iterations);
+    if (!team.any(spent)) return;
+    if (settings.purpose == Purpose::kWhole) {
+      move_inside_bounds(team, qp, spent);
+      recompute_products(team, qp, spent);
+    }
+    measure_residuals(team, qp, settings, spent, info);
+    info.stop(spent && !finite(info.primal + info.dual), kNonFinite);
+    info.stop(spent, kMaxIterations);
+  }
+};
 
 template <class Method, class Team, class LinearSolver>
 TG_FN void iterate(const Team& team, Qp<Team>& qp, LinearSolver& linear, const Settings& settings) {
-  const bool indefinite = settings.purpose == Purpose::kDerivative;
-  Method method;
-  method.start(team, qp, settings);
-  auto factored = method.info.running();
-  while (team.any(method.info.running())) {
-    const auto ran = method.info.running();
-    method.prepare(team, qp, settings);
-    if (team.any(ran && method.stale)) {
-      factored = linear.factor(team, qp, method.shift(settings), indefinite);
+  const auto factor = [&](auto... how) { return linear.factor(team, qp, how...); };
+  Loop<Method> loop;
+  for (loop.start(team, qp, settings); team.any(loop.running()); loop.advance(team, qp, settings)) {
+    if (!loop.prepare(team, qp, settings, factor)) continue;
+    // An iterative solver can meet negative curvature that its `factor` did not.
+    if constexpr (std::is_void_v<decltype(linear.solve(team, qp, qp.step))>) {
+      linear.solve(team, qp, qp.step);
+    } else {
+      loop.factored = linear.solve(team, qp, qp.step);
     }
-    if (team.any(ran && factored)) {
-      // An iterative solver can meet negative curvature that its `factor` did not.
-      if constexpr (std::is_void_v<decltype(linear.solve(team, qp, qp.step))>) {
-        linear.solve(team, qp, qp.step);
-      } else {
-        factored = linear.solve(team, qp, qp.step);
-      }
-    }
-    method.advance(team, qp, settings, factored);
-    count_iteration(team, qp, settings, ran, method.info);
   }
-  finish(team, qp, method.info);
+  finish(team, qp, loop.method.info);
 }
 
 // Reals of workspace that `solve` needs.
