@@ -1,6 +1,13 @@
 cmake_minimum_required(VERSION 3.20)
 project(turbompc_native LANGUAGES CXX)
 
+foreach(link envs policies train)
+  if(NOT IS_DIRECTORY "${PROJECT_SOURCE_DIR}/../turbompc_gym/${link}")
+    message(FATAL_ERROR "turbompc_gym/${link} must be a symlink to the folder ${link}. Clone again "
+                        "with `git clone -c core.symlinks=true` (on Windows, in Developer Mode).")
+  endif()
+endforeach()
+
 option(TURBOMPC_WERROR "Treat warnings as errors" OFF)
 option(TURBOMPC_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
 option(TURBOMPC_EIGHT_WIDE "For tests: only kernels as wide as AVX-512's, on this processor" OFF)

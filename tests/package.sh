@@ -8,8 +8,17 @@ trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 
 "$checkout/.venv/bin/python" -m venv plain
+
+git clone --quiet -c core.symlinks=false "$checkout" without-symlinks
+if "$checkout/.venv/bin/cmake" -S without-symlinks/native -B refused > refusal 2>&1 \
+  || ! grep --quiet "core.symlinks=true" refusal; then
+  echo "A checkout without symlinks must be refused, with the cure" >&2
+  exit 1
+fi
+
 plain/bin/python -m pip wheel --quiet --no-deps "git+file://$checkout"
 plain/bin/python -m pip install --quiet turbompc_gym-*.whl
+plain/bin/python -c "import importlib.resources as r; r.files('turbompc_gym').joinpath('py.typed').read_bytes()"
 export XDG_CACHE_HOME=$scratch/cache
 plain/bin/turbompc-gym train point-mass --steps 20 --out run
 plain/bin/turbompc-gym eval run
