@@ -7,8 +7,9 @@ from .api.dynamics import discrete, euler, implicit, midpoint, rk4, trapezoid
 from .api.messages import SlowPathWarning
 from .api.options import Options
 from .api.problem import Problem
-from .api.solution import Guess, Solution, Status
-from .runtime.native import describe_backends
+from .api.solution import Guess, Solution
+from .api.status import Status
+from .qp.backends import describe_backends
 from .solve import blank_solution, solve
 
 jax.config.update("jax_enable_x64", True)

@@ -1,38 +1,45 @@
 """`solve`: checks the arguments, solves, and attaches the derivatives."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from turbompc_gym.common.trees import PyTree
+
+from .api.checks import Numbers, real_array, real_vector
 from .api.options import Options
 from .api.problem import Problem
-from .api.solution import Diagnosis, Guess, Solution, Status
-from .nlp.context import SolveContext, SolveInfo
+from .api.solution import Guess, Solution
+from .api.status import Diagnosis, Status
+from .compiler.terms import ParameterLeaves
+from .nlp.context import Inputs, SolveContext, SolveInfo
 from .nlp.diagnosis import blank_diagnosis, diagnose
 from .nlp.linear_quadratic import solve_linear_quadratic
-from .nlp.residuals import slack_penalty, violation
 from .nlp.sensitivity import SolutionValues, tangent_of
 from .nlp.sqp.loop import solve_nonlinear
-from .nlp.starts import cold_start, first_point, origin
+from .nlp.starts import Start, cold_start, first_point, origin
+from .qp.data import PrimalDual
+from .runtime.arrays import scaled
 from .runtime.sharding import on_any_mesh
 from .transcription.cache import prepare
-from .transcription.scaled_problem import PrimalDual, ScaledProblem, scaled
-from .transcription.tracing import ParameterLeaves
+from .transcription.scaled_problem import ScaledProblem
 
 _DEFAULTS = Options()
+
+_Result = tuple[SolutionValues, SolveInfo, Diagnosis]
 
 
 @on_any_mesh
 def solve(
     problem: Problem,
-    x0: Any,
-    params: Any = None,
+    x0: Numbers,
+    params: object = None,
     guess: Solution | Guess | None = None,
-    u0: Any = None,
+    u0: Numbers | None = None,
     options: Options | None = None,
 ) -> Solution:
     """Solves one problem. It is a pure function: batch it with `vmap`, and compile it with `jit`.
@@ -42,26 +49,38 @@ def solve(
     derivative zero.
 
     Args:
+        problem: Compiled code belongs to this object, so make it once.
         x0: The first state.
         params: Any pytree; the problem's functions receive it as `p`.
         guess: An earlier solution, usually shifted, or a `Guess`. A failed or non-finite one acts
             as none.
         u0: Pins the first control.
+        options: By default, `Options()`.
+
+    Returns:
+        A `Solution`. A failure raises nothing, so read its `status`.
+
+    Example:
+        >>> add = tg.discrete(lambda x, u, p, t: x + u)
+        >>> problem = tg.Problem(2, 1, 1, add, lambda x, u, goal, t: (x - goal) ** 2 + u**2)
+        >>> first_control = lambda goal: tg.solve(problem, 0.0, goal).controls[0, 0]
+        >>> [round(float(number), 3) for number in jax.value_and_grad(first_control)(4.0)]
+        [2.0, 0.5]
     """
     options = _DEFAULTS if options is None else options
     if not isinstance(options, Options):
         raise TypeError(f"options must be a tg.Options, not {options!r}")
     prepared, leaves = prepare(problem, params, _solve)
-    x0 = _vector("x0", x0, "state_dim", problem.state_dim)
-    u0 = None if u0 is None else _vector("u0", u0, "control_dim", problem.control_dim)
-    return prepared.solve(options, leaves, x0, u0, _checked_guess(prepared.nlp, guess))
+    given = [real_vector("x0", x0, "state_dim", problem.state_dim)]
+    given += [] if u0 is None else [real_vector("u0", u0, "control_dim", problem.control_dim)]
+    return prepared.solve(options, leaves, given, _checked_guess(prepared.nlp, guess))
 
 
 @on_any_mesh
 def blank_solution(
     problem: Problem,
-    x0: Any,
-    params: Any = None,
+    x0: Numbers,
+    params: object = None,
     guess: Guess | None = None,
     options: Options | None = None,
 ) -> Solution:
@@ -71,34 +90,15 @@ def blank_solution(
     """
     prepared, leaves = prepare(problem, params, _solve)
     nlp, options = prepared.nlp, options or _DEFAULTS
-    x0 = _vector("x0", x0, "state_dim", problem.state_dim)
+    x0 = real_vector("x0", x0, "state_dim", problem.state_dim)
     leaves, x0, start = jax.lax.stop_gradient((leaves, x0, _checked_guess(nlp, guess)))
-    context = SolveContext(nlp, options, leaves, x0 / nlp.scale[: nlp.states])
-    point = first_point(context, cold_start(context), *_scaled_guess(nlp, start)[:2])
+    context = SolveContext(nlp, options, Inputs(leaves, x0 / nlp.scale[: nlp.states]))
+    point = first_point(context, cold_start(context), _scaled_guess(nlp, start))
     values = SolutionValues(point, point.multipliers, jnp.zeros(()))
     return _as_solution(nlp, values, SolveInfo.blank(options), blank_diagnosis(nlp))
 
 
-def _array(name: str, value: Any) -> Any:
-    if not hasattr(value, "dtype"):
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        value = (jnp if traced else np).asarray(value)
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer)):
-        raise TypeError(f"{name} must hold real numbers, not {value!r}")
-    return value if value.dtype == np.float64 else value.astype(np.float64)
-
-
-def _vector(name: str, value: Any, size_name: str, size: int) -> Any:
-    vector = _array(name, value)
-    if vector.shape == () and size == 1:
-        return vector.reshape(1)
-    if vector.shape != (size,):
-        hint = "; for a batch, use jax.vmap" if vector.shape[-1:] == (size,) else ""
-        raise ValueError(f"{name} has shape {vector.shape}, but {size_name} is {size}{hint}")
-    return vector
-
-
-class _Start(NamedTuple):
+class _Guess(NamedTuple):
     states: jax.Array
     controls: jax.Array
     costates: jax.Array | None = None
@@ -106,7 +106,7 @@ class _Start(NamedTuple):
     status: jax.Array | None = None
 
 
-def _checked_guess(nlp: ScaledProblem, guess: Solution | Guess | None) -> _Start | None:
+def _checked_guess(nlp: ScaledProblem, guess: Solution | Guess | None) -> _Guess | None:
     if guess is None:
         return None
     if not isinstance(guess, Solution | Guess):
@@ -121,97 +121,78 @@ def _checked_guess(nlp: ScaledProblem, guess: Solution | Guess | None) -> _Start
     fields = {}
     for name, shapes in allowed.items():
         if hasattr(guess, name):
-            fields[name] = _array(f"the guess's {name}", getattr(guess, name))
+            fields[name] = real_array(f"the guess's {name}", getattr(guess, name))
             if fields[name].shape not in shapes:
                 raise ValueError(
                     f"the guess's {name} have shape {fields[name].shape}, "
                     f"but this problem needs {shapes[0]}"
                 )
-    return _Start(**fields, status=getattr(guess, "status", None))
+    return _Guess(**fields, status=getattr(guess, "status", None))
 
 
-def _scaled_guess(
-    nlp: ScaledProblem, guess: _Start | None
-) -> tuple[PrimalDual | None, jax.Array, jax.Array]:
-    """The guess as a point, whether it can be used, and whether it had converged."""
+def _scaled_guess(nlp: ScaledProblem, guess: _Guess | None) -> Start:
     if guess is None:
-        return None, jnp.array(False), jnp.array(False)
+        return Start(None, jnp.array(False), jnp.array(False))
     controls = guess.controls
     if len(controls) == nlp.horizon:
         controls = jnp.concatenate([controls, controls[-1:]])
     z = scaled(jnp.concatenate([guess.states, controls], axis=1), 1 / nlp.scale)
     if guess.status is None or guess.costates is None or guess.multipliers is None:
-        return origin(nlp)._replace(z=z), jnp.array(True), jnp.array(False)
-    point = PrimalDual(
-        z,
-        scaled(guess.costates, nlp.scale[: nlp.states]),
-        scaled(nlp.from_columns(guess.multipliers), nlp.row_scale),
-    )
+        return Start(origin(nlp)._replace(z=z), jnp.array(True), jnp.array(False))
+    costates = scaled(guess.costates, nlp.scale[: nlp.states])
+    point = PrimalDual(z, costates, scaled(nlp.from_columns(guess.multipliers), nlp.row_scale))
     converged = jnp.asarray(guess.status == Status.SOLVED)
-    return point, converged | (guess.status == Status.MAX_ITERATIONS), converged
+    return Start(point, converged | (guess.status == Status.MAX_ITERATIONS), converged)
 
 
 def _solve(
     nlp: ScaledProblem,
     options: Options,
     leaves: ParameterLeaves,
-    x0: jax.Array,
-    u0: jax.Array | None,
-    guess: _Start | None,
+    given: list[jax.Array],
+    guess: _Guess | None,
 ) -> Solution:
-    pinned_values = x0 if u0 is None else jnp.concatenate([x0, u0])
-    start = _scaled_guess(nlp, jax.lax.stop_gradient(guess))
+    pinned = jnp.concatenate(given)
+    inputs = Inputs(leaves, pinned / nlp.scale[: len(pinned)])
     values, info, diagnosis = _forward(
-        nlp, options, leaves, pinned_values / nlp.scale[: len(pinned_values)], start
+        nlp, options, inputs, _scaled_guess(nlp, jax.lax.stop_gradient(guess))
     )
     return _as_solution(nlp, values, *jax.lax.stop_gradient((info, diagnosis)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _forward(
-    nlp: ScaledProblem,
-    options: Options,
-    leaves: ParameterLeaves,
-    pinned_values: jax.Array,
-    start: Any,
-) -> tuple[SolutionValues, SolveInfo, Diagnosis]:
-    context = SolveContext(nlp, options, leaves, pinned_values)
-    guess, usable, converged = start
-    if nlp.affine and nlp.quadratic and options.step_length in (None, 1.0):
-        point, info = solve_linear_quadratic(context, guess, usable)
-    else:
-        point, info = solve_nonlinear(context, guess, usable, converged)
+def _forward(nlp: ScaledProblem, options: Options, inputs: Inputs, start: Start) -> _Result:
+    context = SolveContext(nlp, options, inputs)
+    is_a_qp = nlp.affine and nlp.quadratic and options.step_length in (None, 1.0)
+    point, info = (solve_linear_quadratic if is_a_qp else solve_nonlinear)(context, start)
 
     arrays, bounds = context.evaluate(("cost", "values"), point), context.bounds
     # At a solution the multipliers give the slacks more accurately than the rows' values do.
     slacks = jnp.where(
         info.status == Status.SOLVED,
         bounds.inverse_weight * jnp.abs(point.multipliers),
-        jnp.where(bounds.inverse_weight > 0, violation(arrays["values"], bounds), 0.0),
+        jnp.where(bounds.soft, bounds.violation(arrays.values), 0.0),
     )
-    values = SolutionValues(point, slacks, arrays["cost"][0] + slack_penalty(slacks, bounds))
+    values = SolutionValues(point, slacks, arrays.cost[0] + bounds.slack_penalty(slacks))
     return values, info, diagnose(context, point, info)
 
 
-def _forward_jvp(nlp: ScaledProblem, options: Options, primals: Any, tangents: Any) -> Any:
-    leaves, pinned_values, _ = primals
-    values, info, diagnosis = _forward(nlp, options, *primals)
-    *leaves_dot, pinned_values_dot = (
-        None if isinstance(dot, SymbolicZero) or dot.dtype == jax.dtypes.float0 else dot
-        for dot in (*tangents[0], tangents[1])
+def _forward_jvp(
+    nlp: ScaledProblem, options: Options, primals: tuple[Inputs, Start], tangents: PyTree
+) -> tuple[_Result, PyTree]:
+    values, info, _ = result = _forward(nlp, options, *primals)
+    zeros = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), result)
+    dots = jax.tree.map(
+        lambda dot: (
+            None if isinstance(dot, SymbolicZero) or dot.dtype == jax.dtypes.float0 else dot
+        ),
+        tangents[0],
     )
-
-    def zero(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), tree)
-
-    if pinned_values_dot is None and all(dot is None for dot in leaves_dot):
-        return (values, info, diagnosis), zero((values, info, diagnosis))
+    if not jax.tree.leaves(dots):
+        return result, zeros
     # The checkpoint keeps only the solution for a backward pass, not the matrices made from it.
     tangent = jax.checkpoint(partial(tangent_of, nlp, options), prevent_cse=False)
-    values_dot = tangent(
-        leaves, pinned_values, values.point, info.status, leaves_dot, pinned_values_dot
-    )
-    return (values, info, diagnosis), (values_dot, zero(info), zero(diagnosis))
+    return result, (tangent(primals[0], dots, values.point, info.status), *zeros[1:])
 
 
 _forward.defjvp(_forward_jvp, symbolic_zeros=True)

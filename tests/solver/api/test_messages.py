@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import turbompc_gym as tg
-from turbompc_gym.solver.runtime.native import physical_memory
+from turbompc_gym.solver.runtime.native import native
 
 
 def problem(**changes):
@@ -71,7 +71,7 @@ def test_a_batch_too_large_for_memory_is_an_error():
 
 def test_a_workspace_too_large_for_memory_is_an_error():
     """Its time-invariant data are small, but its factor has two million entries a stage."""
-    horizon = physical_memory() // 10**7
+    horizon = native.physical_memory() // 10**7
     wide = problem(horizon=horizon, state_dim=1023, dynamics=tg.discrete(lambda x, u, p, t: x + u))
     with pytest.raises(Exception, match=r"which does not fit|at most 2\^31 entries"):
         tg.solve(wide, np.ones(1023)).controls.block_until_ready()

@@ -16,8 +16,8 @@ import numpy as np
 from turbompc_gym import SlowPathWarning
 from turbompc_gym.solver.compiler.tape import add_up_fast, fused
 from turbompc_gym.solver.compiler.terms import Term
+from turbompc_gym.solver.qp.data import PrimalDual
 from turbompc_gym.solver.transcription.params import Params
-from turbompc_gym.solver.transcription.scaled_problem import PrimalDual
 from turbompc_gym.solver.transcription.tracing import Tracing
 
 BATCH = 20  # expressions that share a compilation

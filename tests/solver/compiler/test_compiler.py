@@ -17,10 +17,10 @@ from turbompc_gym.solver.compiler.graph import Graph
 from turbompc_gym.solver.compiler.indexing import MISSING, gather_addresses, scatter_addresses
 from turbompc_gym.solver.compiler.rules import has_rule
 from turbompc_gym.solver.compiler.tape import fused
+from turbompc_gym.solver.qp.data import PrimalDual
 from turbompc_gym.solver.transcription import degree
 from turbompc_gym.solver.transcription.cache import prepare
-from turbompc_gym.solver.transcription.evaluation import evaluate_fast
-from turbompc_gym.solver.transcription.scaled_problem import PrimalDual
+from turbompc_gym.solver.transcription.evaluation import OF_COST, Evaluator
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -141,18 +141,12 @@ def slope(problem, params=None):
     """Of the cost at x = u = 1 in each stage, by the path that a native solve takes."""
     prepared, theta = prepare(problem, params, solve=print)
     point = PrimalDual(jnp.ones((3, 2)), jnp.ones((2, 1)), jnp.ones((3, 0)))
+    names = ["gradient", "constraint_gradient"]
     arrays = jax.jit(
-        lambda theta: evaluate_fast(
-            prepared.nlp,
-            ["gradient", "constraint_gradient"],
-            theta,
-            point,
-            wanted=True,
-            native=True,
-        )
+        lambda theta: Evaluator(prepared.nlp, theta).fast(names, point, True, OF_COST, native=True)
     )(theta)
-    assert_array_equal(arrays["constraint_gradient"][0], [1, 1])
-    return arrays["gradient"][:2, 1]
+    assert_array_equal(arrays.constraint_gradient[0], [1, 1])
+    return arrays.gradient[:2, 1]
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

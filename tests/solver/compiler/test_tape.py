@@ -10,8 +10,8 @@ from turbompc_gym import SlowPathWarning
 from turbompc_gym.solver.api.messages import Name
 from turbompc_gym.solver.compiler.tape import add_up_fast, fused
 from turbompc_gym.solver.compiler.terms import Term, add_up
+from turbompc_gym.solver.qp.data import PrimalDual
 from turbompc_gym.solver.runtime.native import native
-from turbompc_gym.solver.transcription.scaled_problem import PrimalDual
 
 pytestmark = [pytest.mark.sanitized, pytest.mark.filterwarnings("error")]
 

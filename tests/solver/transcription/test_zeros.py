@@ -8,9 +8,9 @@ from jax.scipy.special import erf, erfinv
 from numpy.testing import assert_allclose
 
 import turbompc_gym as tg
+from turbompc_gym.solver.qp.data import PrimalDual
 from turbompc_gym.solver.transcription.cache import prepare
-from turbompc_gym.solver.transcription.evaluation import evaluate, evaluate_fast
-from turbompc_gym.solver.transcription.scaled_problem import PrimalDual
+from turbompc_gym.solver.transcription.evaluation import OF_COST, Evaluator
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -33,21 +33,21 @@ def slopes(target, x, p):
 
     def both(theta, z):
         point = PrimalDual(z, z[1:, :2], z[:, :0])
-        tape = evaluate_fast(prepared.nlp, names, theta, point, wanted=True, native=True)
+        tape = Evaluator(prepared.nlp, theta).fast(names, point, True, OF_COST, native=True)
 
         def in_xla(theta):
-            arrays = evaluate(prepared.nlp, names, theta, point)
-            return arrays["gradient"][0, 2] / -2, arrays
+            arrays = Evaluator(prepared.nlp, theta).plain(names, point)
+            return arrays.gradient[0, 2] / -2, arrays
 
         (found, xla), slope = jax.value_and_grad(in_xla, has_aux=True)(theta)
-        return tape, xla, (tape["gradient"][0, 2] / -2, found, *slope)
+        return tape, xla, (tape.gradient[0, 2] / -2, found, *slope)
 
     tape, xla, results = jax.jit(both, compiler_options={"xla_backend_optimization_level": 0})(
         theta, z
     )
     for name in names:
-        assert np.isfinite(tape[name]).all()
-        assert_allclose(tape[name], xla[name], rtol=1e-12, atol=1e-12)
+        assert np.isfinite(getattr(tape, name)).all()
+        assert_allclose(getattr(tape, name), getattr(xla, name), rtol=1e-12, atol=1e-12)
     return results
 
 

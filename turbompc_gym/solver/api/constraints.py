@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
 from turbompc_gym.common.arguments import check_function
 
-from .checks import known_value
-from .dynamics import StageFunction
+from .checks import Numbers, known_value
+from .dynamics import OfStage, StageFunction
 
+Bound = Numbers | OfStage
 Stages = slice | Sequence[int] | None
 
 # Objects of their own, so that a bound that was left out differs from one that was switched off.
@@ -20,20 +20,28 @@ _NO_LOWER, _NO_UPPER = float("-inf"), float("inf")
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """`lower <= fn(x, u, p, t) <= upper`, where `fn` returns a number or a vector.
+    """Holds `lower <= fn(x, u, p, t) <= upper`, strictly or at a price.
 
     Args:
+        fn: Returns a number or a vector. Each entry is a row.
         lower, upper: Numbers, arrays, or functions of `(p, t)`. Equal bounds make an equality.
         slack_weight: With a weight g, a violation s is allowed and costs (g/2) s². It takes the
             same forms as the bounds; an infinite entry keeps its row hard.
         stages: A slice or a list of the stages 0..N at which it holds. By default, all.
         name: What `Solution.summary` calls it.
+
+    Example:
+        >>> arrive = tg.Constraint(lambda x, u, p, t: x, lower=1.0, stages=[-1], name="arrival")
+        >>> add = tg.discrete(lambda x, u, p, t: x + u)
+        >>> problem = tg.Problem(2, 1, 1, add, lambda x, u, p, t: u @ u, constraints=[arrive])
+        >>> tg.solve(problem, x0=0.0).states[:, 0].round(3).tolist()
+        [0.0, 0.5, 1.0]
     """
 
     fn: StageFunction
-    lower: Any = _NO_LOWER
-    upper: Any = _NO_UPPER
-    slack_weight: Any = None
+    lower: Bound = _NO_LOWER
+    upper: Bound = _NO_UPPER
+    slack_weight: Bound | None = None
     stages: Stages = None
     name: str | None = None
 
@@ -47,17 +55,19 @@ class Constraint:
             if weight is not None and np.any(weight < 0):
                 raise ValueError(f"slack_weight must not be negative, but is {weight}")
 
-    def lacks_bounds(self) -> bool:
-        """Whether it holds everywhere, and probably by mistake."""
-        if self.fn in (the_state, the_control):  # limits of a plant, which may well have none
-            return self.lower is _NO_LOWER and self.upper is _NO_UPPER
-        lower, upper = known_value("lower", self.lower), known_value("upper", self.upper)
-        if lower is None or upper is None or not lower.size * upper.size:
-            return False
-        return bool(np.all(lower == -np.inf) and np.all(upper == np.inf))
-
     def stage_indices(self, horizon: int) -> np.ndarray:
-        """The stages at which it holds, in order."""
+        """Works out its `stages`.
+
+        Args:
+            horizon: The problem's N.
+
+        Returns:
+            The stages at which it holds, in order.
+
+        Example:
+            >>> tg.state_bounds(upper=1.0).stage_indices(3).tolist()
+            [1, 2, 3]
+        """
         every = np.arange(horizon + 1)
         if self.stages is None or isinstance(self.stages, slice):
             return np.sort(every[self.stages or slice(None)])
@@ -71,33 +81,70 @@ class Constraint:
 
 
 def control_bounds(
-    lower: Any = _NO_LOWER,
-    upper: Any = _NO_UPPER,
-    slack_weight: Any = None,
+    lower: Bound = _NO_LOWER,
+    upper: Bound = _NO_UPPER,
+    slack_weight: Bound | None = None,
     stages: Stages = None,
     name: str = "control bounds",
 ) -> Constraint:
-    """`lower <= u <= upper`. The arguments are those of `Constraint`."""
+    """Holds `lower <= u <= upper`. No function is called outside hard ones.
+
+    Args:
+        lower, upper: Numbers, arrays, or functions of `(p, t)`. An infinite entry bounds nothing.
+        slack_weight: With a weight g, a violation s is allowed and costs (g/2) s².
+        stages: A slice or a list of the stages 0..N at which they hold. By default, all.
+        name: What `Solution.summary` calls them.
+
+    Returns:
+        One of the `constraints` of a `Problem`.
+
+    Example:
+        >>> thrust = tg.control_bounds(lower=[0.0, -1.0], upper=1.0)
+    """
     return Constraint(the_control, lower, upper, slack_weight, stages, name)
 
 
 def state_bounds(
-    lower: Any = _NO_LOWER,
-    upper: Any = _NO_UPPER,
-    slack_weight: Any = None,
+    lower: Bound = _NO_LOWER,
+    upper: Bound = _NO_UPPER,
+    slack_weight: Bound | None = None,
     stages: Stages = None,
     name: str = "state bounds",
 ) -> Constraint:
-    """`lower <= x <= upper`, by default from stage 1 on, since the first state is given."""
+    """Holds `lower <= x <= upper`.
+
+    Args:
+        lower, upper: Numbers, arrays, or functions of `(p, t)`. An infinite entry bounds nothing.
+        slack_weight: With a weight g, a violation s is allowed and costs (g/2) s².
+        stages: A slice or a list of the stages 0..N at which they hold. By default, all but the
+            first, whose state is given.
+        name: What `Solution.summary` calls them.
+
+    Returns:
+        One of the `constraints` of a `Problem`.
+
+    Example:
+        >>> above_ground = tg.state_bounds(lower=[0.0, -np.inf], slack_weight=100.0)
+    """
     stages = slice(1, None) if stages is None else stages
     return Constraint(the_state, lower, upper, slack_weight, stages, name)
 
 
-def the_control(x: jax.Array, u: jax.Array, p: Any, t: jax.Array) -> jax.Array:
+def lacks_bounds(constraint: Constraint) -> bool:
+    """Whether it holds everywhere, and probably by mistake."""
+    if constraint.fn in (the_state, the_control):  # limits of a plant, which may well have none
+        return constraint.lower is _NO_LOWER and constraint.upper is _NO_UPPER
+    lower, upper = known_value("lower", constraint.lower), known_value("upper", constraint.upper)
+    if lower is None or upper is None or not lower.size * upper.size:
+        return False
+    return bool(np.all(lower == -np.inf) and np.all(upper == np.inf))
+
+
+def the_control(x: jax.Array, u: jax.Array, p: object, t: jax.Array) -> jax.Array:
     return u
 
 
-def the_state(x: jax.Array, u: jax.Array, p: Any, t: jax.Array) -> jax.Array:
+def the_state(x: jax.Array, u: jax.Array, p: object, t: jax.Array) -> jax.Array:
     return x
 
 

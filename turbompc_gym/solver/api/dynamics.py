@@ -7,14 +7,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from turbompc_gym.common.arguments import check_function
+from turbompc_gym.common.trees import PyTree
 
-from .checks import known_value
+from .checks import Numbers, known_value
 from .messages import call_user, describe
 
-StageFunction = Callable[[jax.Array, jax.Array, Any, jax.Array], Any]
-IntervalFunction = Callable[[jax.Array, jax.Array, jax.Array, jax.Array, Any, jax.Array], Any]
+StageFunction = Callable[[jax.Array, jax.Array, PyTree, jax.Array], Any]
+IntervalFunction = Callable[[jax.Array, jax.Array, jax.Array, jax.Array, PyTree, jax.Array], Any]
+OfStage = Callable[[PyTree, jax.Array], Numbers]  # a function of (p, t)
+TimeStep = ArrayLike | OfStage
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,42 +31,131 @@ class Dynamics:
 
     step: StageFunction | None = None
     residual: IntervalFunction | None = None
-    source: Callable[..., Any] | None = None  # the user's own function, for messages
+    source: Callable[..., object] | None = None  # the user's own function, for messages
 
 
 def discrete(f: StageFunction) -> Dynamics:
-    """`x_next = f(x, u, p, t)`."""
+    """Dynamics in discrete time.
+
+    Args:
+        f: `f(x, u, p, t)` returns the next state. `t` is the stage's index.
+
+    Returns:
+        The `dynamics` of a `Problem`.
+
+    Example:
+        >>> decay = tg.discrete(lambda x, u, p, t: 0.5 * x + u)
+        >>> problem = tg.Problem(1, 1, 1, decay, cost=lambda x, u, p, t: u @ u)
+        >>> round(float(tg.solve(problem, x0=1.0).states[1, 0]), 4)
+        0.5
+    """
     return Dynamics(step=_shaped_like_the_state(f), source=f)
 
 
-def euler(f: StageFunction, dt: Any) -> Dynamics:
-    """A forward Euler step of `x' = f(x, u, p, t)`. `dt` is a number or a function of `(p, t)`."""
+def euler(f: StageFunction, dt: TimeStep) -> Dynamics:
+    """Discretises x' = f(x, u, p, t) by forward Euler steps.
+
+    Args:
+        f: `f(x, u, p, t)` returns an array shaped like x. `t` is the stage's index, not a time.
+        dt: The length of a stage: a positive number, or a function of `(p, t)`.
+
+    Returns:
+        The `dynamics` of a `Problem`.
+
+    Example:
+        >>> decay = tg.euler(lambda x, u, p, t: u - x, dt=0.5)
+        >>> problem = tg.Problem(1, 1, 1, decay, cost=lambda x, u, p, t: u @ u)
+        >>> round(float(tg.solve(problem, x0=1.0).states[1, 0]), 4)
+        0.5
+    """
     return Dynamics(step=_integrator(_euler_step, f, dt), source=f)
 
 
-def midpoint(f: StageFunction, dt: Any) -> Dynamics:
-    """An explicit midpoint step of `x' = f(x, u, p, t)`, with u held."""
+def midpoint(f: StageFunction, dt: TimeStep) -> Dynamics:
+    """Discretises x' = f(x, u, p, t) by explicit midpoint steps, with u held.
+
+    Args:
+        f: `f(x, u, p, t)` returns an array shaped like x. `t` is the stage's index, not a time.
+        dt: The length of a stage: a positive number, or a function of `(p, t)`.
+
+    Returns:
+        The `dynamics` of a `Problem`.
+
+    Example:
+        >>> decay = tg.midpoint(lambda x, u, p, t: u - x, dt=0.5)
+        >>> problem = tg.Problem(1, 1, 1, decay, cost=lambda x, u, p, t: u @ u)
+        >>> round(float(tg.solve(problem, x0=1.0).states[1, 0]), 4)
+        0.625
+    """
     return Dynamics(step=_integrator(_midpoint_step, f, dt), source=f)
 
 
-def rk4(f: StageFunction, dt: Any) -> Dynamics:
-    """A classical Runge-Kutta step of `x' = f(x, u, p, t)`, with u held."""
+def rk4(f: StageFunction, dt: TimeStep) -> Dynamics:
+    """Discretises x' = f(x, u, p, t) by classical Runge-Kutta steps, with u held.
+
+    Args:
+        f: `f(x, u, p, t)` returns an array shaped like x. `t` is the stage's index, not a time.
+        dt: The length of a stage: a positive number, or a function of `(p, t)`.
+
+    Returns:
+        The `dynamics` of a `Problem`.
+
+    Example:
+        >>> decay = tg.rk4(lambda x, u, p, t: u - x, dt=0.5)
+        >>> problem = tg.Problem(1, 1, 1, decay, cost=lambda x, u, p, t: u @ u)
+        >>> round(float(tg.solve(problem, x0=1.0).states[1, 0]), 4)
+        0.6068
+    """
     return Dynamics(step=_integrator(_rk4_step, f, dt), source=f)
 
 
-def trapezoid(f: StageFunction, dt: Any) -> Dynamics:
-    """The implicit trapezoid rule for `x' = f(x, u, p, t)`. It calls `f` at `t` and `t + 1`."""
+def trapezoid(f: StageFunction, dt: TimeStep) -> Dynamics:
+    """Discretises x' = f(x, u, p, t) by the implicit trapezoid rule.
+
+    It calls f at both ends of a stage, each with its own control and index. So the last control
+    matters too, and should have a `terminal_cost`.
+
+    Args:
+        f: `f(x, u, p, t)` returns an array shaped like x. `t` is the stage's index, not a time.
+        dt: The length of a stage: a positive number, or a function of `(p, t)`.
+
+    Returns:
+        The `dynamics` of a `Problem`.
+
+    Example:
+        >>> decay = tg.trapezoid(lambda x, u, p, t: u - x, dt=0.5)
+        >>> effort = lambda x, u, p, t: u @ u
+        >>> problem = tg.Problem(1, 1, 1, decay, cost=effort, terminal_cost=effort)
+        >>> round(float(tg.solve(problem, x0=1.0).states[1, 0]), 4)
+        0.6
+    """
     return Dynamics(residual=_integrator(_trapezoid_residual, f, dt), source=f)
 
 
 def implicit(residual: IntervalFunction) -> Dynamics:
-    """`residual(x, u, x_next, u_next, p, t) = 0`, with one equation for each state."""
+    """Dynamics that are equations between one stage and the next.
+
+    Args:
+        residual: `residual(x, u, x_next, u_next, p, t)` returns an array shaped like x, which the
+            solver makes zero.
+
+    Returns:
+        The `dynamics` of a `Problem`.
+
+    Example:
+        >>> decay = tg.implicit(lambda x, u, x_next, u_next, p, t: 2 * x_next - x - u)
+        >>> problem = tg.Problem(1, 1, 1, decay, cost=lambda x, u, p, t: u @ u)
+        >>> round(float(tg.solve(problem, x0=1.0).states[1, 0]), 4)
+        0.5
+    """
     checked = _shaped_like_the_state(residual, "x, u, x_next, u_next, p, t")
     return Dynamics(residual=checked, source=residual)
 
 
 # These are partial applications and not closures, so that a problem can be pickled.
-def _integrator(rule: Callable[..., jax.Array], f: StageFunction, dt: Any) -> Callable[..., Any]:
+def _integrator(
+    rule: Callable[..., jax.Array], f: StageFunction, dt: TimeStep
+) -> Callable[..., jax.Array]:
     if not callable(dt):
         value = known_value("dt", dt)
         if jnp.ndim(dt) != 0 or (value is not None and not 0 < value < jnp.inf):
@@ -71,13 +164,13 @@ def _integrator(rule: Callable[..., jax.Array], f: StageFunction, dt: Any) -> Ca
 
 
 def _shaped_like_the_state(
-    f: Callable[..., Any], arguments: str = "x, u, p, t"
+    f: Callable[..., object], arguments: str = "x, u, p, t"
 ) -> Callable[..., jax.Array]:
     check_function("the dynamics", f, arguments)
     return partial(_checked, f, arguments)
 
 
-def _checked(f: Callable[..., Any], arguments: str, x: jax.Array, *rest: Any) -> jax.Array:
+def _checked(f: Callable[..., object], arguments: str, x: jax.Array, *rest: PyTree) -> jax.Array:
     result = jnp.asarray(call_user("the dynamics", f, arguments, x, *rest))
     if result.shape != x.shape:
         raise ValueError(
@@ -87,7 +180,7 @@ def _checked(f: Callable[..., Any], arguments: str, x: jax.Array, *rest: Any) ->
 
 
 def _integrate(
-    rule: Callable[..., jax.Array], rate: StageFunction, dt: Any, *arguments: Any
+    rule: Callable[..., jax.Array], rate: StageFunction, dt: TimeStep, *arguments: PyTree
 ) -> jax.Array:
     h = call_user("dt", dt, "p, t", *arguments[-2:]) if callable(dt) else dt
     if jnp.shape(h) not in ((), (1,), arguments[0].shape):
@@ -95,15 +188,15 @@ def _integrate(
     return rule(rate, h, *arguments)
 
 
-def _euler_step(rate: StageFunction, h: Any, x: jax.Array, *rest: Any) -> jax.Array:
+def _euler_step(rate: StageFunction, h: jax.Array, x: jax.Array, *rest: PyTree) -> jax.Array:
     return x + h * rate(x, *rest)
 
 
-def _midpoint_step(rate: StageFunction, h: Any, x: jax.Array, *rest: Any) -> jax.Array:
+def _midpoint_step(rate: StageFunction, h: jax.Array, x: jax.Array, *rest: PyTree) -> jax.Array:
     return x + h * rate(x + h / 2 * rate(x, *rest), *rest)
 
 
-def _rk4_step(rate: StageFunction, h: Any, x: jax.Array, *rest: Any) -> jax.Array:
+def _rk4_step(rate: StageFunction, h: jax.Array, x: jax.Array, *rest: PyTree) -> jax.Array:
     shared = jax.jit(lambda x: rate(x, *rest))  # traced and differentiated once, not four times
     k1 = shared(x)
     k2 = shared(x + h / 2 * k1)
@@ -112,7 +205,7 @@ def _rk4_step(rate: StageFunction, h: Any, x: jax.Array, *rest: Any) -> jax.Arra
     return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
-def _trapezoid_residual(rate: StageFunction, h: Any, *arguments: Any) -> jax.Array:
+def _trapezoid_residual(rate: StageFunction, h: jax.Array, *arguments: PyTree) -> jax.Array:
     x, u, x_next, u_next, p, t = arguments
     mean_rate = (rate(x, u, p, t) + rate(x_next, u_next, p, t + 1)) / 2
     return x + h * mean_rate - x_next

@@ -27,7 +27,13 @@ _CURES = {
 
 
 class SlowPathWarning(UserWarning):
-    """A problem is solved correctly, but more slowly than it could be. The message says why."""
+    """A problem is solved correctly, but more slowly than it could be. The message says why.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", tg.SlowPathWarning)  # refuse the slow path in here
+    """
 
 
 class NeedsValueError(TypeError):
@@ -61,7 +67,7 @@ def describe(part: str, function: Any) -> str:
     return f"{part} ({name}{place})"
 
 
-def call_user(part: str, function: Callable[..., Any], expected: str, *arguments: Any) -> Any:
+def call_user(part: str, function: Callable[..., object], expected: str, *arguments: object) -> Any:
     """Calls a function of the user's. An error says which one it was, and if possible the cure."""
     try:
         result = function(*arguments)
@@ -80,7 +86,7 @@ def call_user(part: str, function: Callable[..., Any], expected: str, *arguments
     return result
 
 
-def _accepts(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
+def _accepts(function: Callable[..., object], arguments: tuple[object, ...]) -> bool:
     try:
         inspect.signature(function).bind(*arguments)
     except TypeError:

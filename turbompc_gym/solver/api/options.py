@@ -54,6 +54,9 @@ class Options:
         admm_sigma, admm_rho, admm_relaxation: The paper's sigma, first rho and alpha.
         admm_rho_interval, admm_rho_ratio: rho is adapted after every so many iterations, if it
             would change by more than this ratio.
+
+    Example:
+        >>> real_time_iteration = tg.Options(max_iterations=1, step_length=1.0)
     """
 
     tolerance: float = 1e-6

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
 from turbompc_gym.common.arguments import check_function, check_integer
 
-from .checks import known_value
+from .checks import Numbers, known_value
 from .constraints import Constraint
 from .dynamics import Dynamics, IntervalFunction, StageFunction
 
@@ -32,11 +31,23 @@ class Problem:
 
     Args:
         horizon: N.
+        state_dim, control_dim: The lengths of x and u.
         dynamics: From `discrete`, `euler`, `midpoint`, `rk4`, `trapezoid` or `implicit`.
         cost: `cost(x, u, p, t)`, summed over t = 0..N-1.
         terminal_cost: `terminal_cost(x, u, p, t)` at t = N.
         coupling_cost: `coupling_cost(x, u, x_next, u_next, p, t)`, summed over t = 0..N-1.
+        constraints: From `Constraint`, `control_bounds` and `state_bounds`.
         state_scale, control_scale: Typical sizes, one for all entries or one for each.
+
+    Example:
+        >>> problem = tg.Problem(
+        ...     horizon=20,
+        ...     state_dim=2,
+        ...     control_dim=1,
+        ...     dynamics=tg.rk4(lambda x, u, p, t: jnp.array([x[1], u[0] - jnp.sin(x[0])]), dt=0.1),
+        ...     cost=lambda x, u, p, t: x @ x + p["effort"] * u @ u,
+        ...     constraints=[tg.control_bounds(-1.0, 1.0)],
+        ... )
     """
 
     horizon: int
@@ -47,8 +58,8 @@ class Problem:
     terminal_cost: StageFunction | None = None
     coupling_cost: IntervalFunction | None = None
     constraints: Sequence[Constraint] = ()
-    state_scale: Any = None
-    control_scale: Any = None
+    state_scale: Numbers | None = None
+    control_scale: Numbers | None = None
 
     def __post_init__(self) -> None:
         for name, limit in (
@@ -79,7 +90,7 @@ class Problem:
         object.__setattr__(self, "constraints", constraints)
         variable_scale(self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A copy or a pickle leaves the compiled code behind."""
         return {name: value for name, value in vars(self).items() if name != CACHE}
 
@@ -105,7 +116,7 @@ def variable_scale(problem: Problem) -> np.ndarray:
     return np.exp2(np.round(np.log2(np.concatenate(sizes))))
 
 
-def _sizes(name: str, given: Any, count: int) -> np.ndarray:
+def _sizes(name: str, given: Numbers | None, count: int) -> np.ndarray:
     sizes = known_value(name, 1.0 if given is None else given)
     if sizes is None:
         raise TypeError(f"{name} must be plain numbers, not a function or a traced value")

@@ -1,41 +1,33 @@
 """What a solve returns, and what it can start from."""
 
-import enum
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from turbompc_gym.common.trees import take
 
-class Status(enum.IntEnum):
-    """How a solve ended. It is computed for each lane of a batch."""
+from ..runtime.jax_internals import is_traced
+from .checks import Numbers
+from .status import Diagnosis, Status
 
-    SOLVED = 0
-    """Both residuals are within the tolerance, and the plan is not known to be a saddle."""
-    MAX_ITERATIONS = 1
-    """The iteration limit came first, or no step made progress. The result is the last iterate."""
-    INFEASIBLE = 2
-    """The constraints cannot all hold; if they are nonlinear, not near where the solver looked."""
-    NON_FINITE = 3
-    """An input, a function or one of its derivatives was NaN or infinite."""
-
-
-class Stall(enum.IntEnum):
-    """Why a solve that ended with `MAX_ITERATIONS` had stopped making progress."""
-
-    NONE = 0
-    SCALES = 1
-    KINK = 2
-    NOT_FINITE = 3
-    SADDLE = 4
+_LANES_SHOWN = 3
 
 
 class Guess(NamedTuple):
-    """A first plan: N + 1 rows of states, and N + 1 (or N) rows of controls."""
+    """A first plan, for the `guess` of `solve`. Its first state is replaced by `x0`.
 
-    states: Any
-    controls: Any
+    Attributes:
+        states: N + 1 rows.
+        controls: N + 1 or N rows.
+
+    Example:
+        >>> straight = tg.Guess(np.linspace([0.0, 0.0], [1.0, 0.0], 21), np.zeros((20, 1)))
+    """
+
+    states: Numbers
+    controls: Numbers
 
 
 class Trace(NamedTuple):
@@ -49,25 +41,6 @@ class Trace(NamedTuple):
     qp_iterations: jax.Array
     exact_hessian: jax.Array
     relaxed: jax.Array
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Suspects:
-    """Names for all that can be to blame for a failure."""
-
-    names: tuple[str, ...]
-    rough: tuple[str, ...] = ()  # the functions that may not be smooth
-
-
-class Diagnosis(NamedTuple):
-    """The worst violation of an unsolved problem, or its first value that is not finite."""
-
-    suspect: jax.Array
-    stage: jax.Array
-    violation: jax.Array
-    suspects: Suspects
-    stall: jax.Array  # a `Stall`
 
 
 class Solution(NamedTuple):
@@ -84,7 +57,14 @@ class Solution(NamedTuple):
         iterations, qp_iterations: Of SQP, and of the QP method over all of them.
         primal_residual: The largest violation of the dynamics, a constraint or complementarity.
         dual_residual: The largest entry of the Lagrangian's gradient, each judged by its own terms.
+        blame: What `summary` reads. Its fields are not part of the interface.
         trace: With `Options(trace=True)`, each iteration.
+
+    Example:
+        >>> add = tg.discrete(lambda x, u, p, t: x + u)
+        >>> solution = tg.solve(tg.Problem(2, 1, 1, add, lambda x, u, p, t: (u - 1) ** 2), x0=0.0)
+        >>> solution.states.shape, bool(solution.status == tg.Status.SOLVED)
+        ((3, 1), True)
     """
 
     states: jax.Array
@@ -102,17 +82,68 @@ class Solution(NamedTuple):
     trace: Trace | None = None
 
     def shift(self) -> "Solution":
-        """The plan one step later, with its last stage repeated: the next solve's guess."""
+        """Moves the plan one stage on.
+
+        Returns:
+            The solution without its first stage and with its last repeated: the next solve's guess.
+
+        Example:
+            >>> add = tg.discrete(lambda x, u, p, t: x + u)
+            >>> problem = tg.Problem(2, 1, 1, add, lambda x, u, p, t: (u - 1) ** 2)
+            >>> tg.solve(problem, x0=0.0).shift().states[:, 0].round(3).tolist()
+            [1.0, 2.0, 2.0]
+        """
         fields = ("states", "controls", "slacks", "multipliers", "costates")
         shifted: dict[str, Any] = {name: _shifted(getattr(self, name)) for name in fields}
         return self._replace(**shifted)
 
     def summary(self) -> str:
-        """The status, the worst constraint and its stage, what to try, and any trace, as text."""
-        from .status import summarise
+        """Describes one solve or a batch. Call it outside `jit`, `vmap` and `grad`.
 
-        return summarise(self)
+        Returns:
+            The status, the worst constraint and its stage, what to try, and any trace, as text.
+
+        Example:
+            >>> add = tg.discrete(lambda x, u, p, t: x + u)
+            >>> problem = tg.Problem(2, 1, 1, add, lambda x, u, p, t: (u - 1) ** 2)
+            >>> print(tg.solve(problem, x0=0.0).summary())
+            SOLVED after 1 SQP and ...
+        """
+        if is_traced(self.status):
+            raise TypeError("summary() needs numbers: call it outside jit, vmap and grad")
+        solution = jax.device_get(self)
+        status = np.asarray(solution.status)
+        if status.ndim == 0:
+            return _one_lane(solution)
+        counts = (
+            f"{np.sum(status == kind)} {kind.name}" for kind in Status if np.any(status == kind)
+        )
+        lines = [f"{status.size} lanes: {', '.join(counts)}."]
+        failed = np.argwhere(status != Status.SOLVED)
+        for index in map(tuple, failed[:_LANES_SHOWN].tolist()):
+            lane = take(solution, index)
+            lines.append(f"Lane {', '.join(map(str, index))}: {_one_lane(lane)}")
+        if len(failed) > _LANES_SHOWN:
+            lines.append(f"And {len(failed) - _LANES_SHOWN} more unsolved lanes.")
+        return "\n".join(lines)
 
 
 def _shifted(stages: jax.Array) -> jax.Array:
     return jnp.concatenate([stages[..., 1:, :], stages[..., -1:, :]], axis=-2)
+
+
+def _one_lane(solution: Solution) -> str:
+    status = Status(int(solution.status))
+    lines = [
+        f"{status.name} after {solution.iterations} SQP and {solution.qp_iterations} QP "
+        f"iterations: cost {solution.cost:.6g}, primal residual {solution.primal_residual:.2g}, "
+        f"dual residual {solution.dual_residual:.2g}."
+    ]
+    if status != Status.SOLVED:
+        size = max(np.abs(solution.states).max(), np.abs(solution.controls).max())
+        lines += solution.blame.explain(status, size)
+    if (trace := solution.trace) is not None:
+        lines.append("iteration" + "".join(f"{name:>17}" for name in trace._fields))
+        for i in range(int(solution.iterations)):
+            lines.append(f"{i + 1:>9}" + "".join(f"{column[i]:>17.6g}" for column in trace))
+    return "\n".join(lines)

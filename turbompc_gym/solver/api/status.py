@@ -1,11 +1,45 @@
-"""A solution in words."""
+"""How a solve ended, why, and what to try next."""
+
+import enum
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .solution import Solution, Stall, Status, Trace
 
-_LANES_SHOWN = 3
+class Status(enum.IntEnum):
+    """How a solve ended. It is computed for each lane, that is, each problem of a batch.
+
+    Attributes:
+        SOLVED: Both residuals are within the tolerance, and the plan is not known to be a saddle.
+        MAX_ITERATIONS: The limit came first, or no step made progress. The plan is the last one.
+        INFEASIBLE: The constraints cannot all hold; if they are nonlinear, not near the iterates.
+        NON_FINITE: An input, a function or one of its derivatives was NaN or infinite.
+
+    Example:
+        >>> add = tg.discrete(lambda x, u, p, t: x + u)
+        >>> solution = tg.solve(tg.Problem(1, 1, 1, add, lambda x, u, p, t: u @ u), x0=np.nan)
+        >>> tg.Status(int(solution.status)).name
+        'NON_FINITE'
+    """
+
+    SOLVED = 0
+    MAX_ITERATIONS = 1
+    INFEASIBLE = 2
+    NON_FINITE = 3
+
+
+class Stall(enum.IntEnum):
+    """Why a solve that ended with `MAX_ITERATIONS` had stopped making progress."""
+
+    NONE = 0
+    SCALES = 1
+    KINK = 2
+    NOT_FINITE = 3
+    SADDLE = 4
+
+
 _ADVICE = {
     Status.MAX_ITERATIONS: (
         "a larger max_iterations or max_qp_iterations, a better guess, or state_scale and "
@@ -42,55 +76,38 @@ _STALLS = {
 }
 
 
-def summarise(solution: Solution) -> str:
-    if isinstance(solution.status, jax.core.Tracer):
-        raise TypeError("summary() needs numbers: call it outside jit, vmap and grad")
-    solution = jax.device_get(solution)
-    status = np.asarray(solution.status)
-    if status.ndim == 0:
-        return _one_lane(solution)
-    counts = (f"{np.sum(status == kind)} {kind.name}" for kind in Status if np.any(status == kind))
-    lines = [f"{status.size} lanes: {', '.join(counts)}."]
-    failed = np.argwhere(status != Status.SOLVED)
-    for index in map(tuple, failed[:_LANES_SHOWN].tolist()):
-        lane = jax.tree.map(lambda leaf, index=index: leaf[index], solution)
-        lines.append(f"Lane {', '.join(map(str, index))}: {_one_lane(lane)}")
-    if len(failed) > _LANES_SHOWN:
-        lines.append(f"And {len(failed) - _LANES_SHOWN} more unsolved lanes.")
-    return "\n".join(lines)
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Suspects:
+    """Names for all that can cause a failure."""
+
+    names: tuple[str, ...]
+    rough: tuple[str, ...] = ()  # the functions that may not be smooth
 
 
-def _one_lane(solution: Solution) -> str:
-    status, blame = Status(int(solution.status)), solution.blame
-    lines = [
-        f"{status.name} after {solution.iterations} SQP and {solution.qp_iterations} QP "
-        f"iterations: cost {solution.cost:.6g}, primal residual {solution.primal_residual:.2g}, "
-        f"dual residual {solution.dual_residual:.2g}."
-    ]
-    if status != Status.SOLVED:
-        where = f"{blame.suspects.names[int(blame.suspect)]} at stage {blame.stage}"
-        if np.isnan(blame.violation):
-            lines.append(f"Not finite: {where}.")
+class Diagnosis(NamedTuple):
+    """The worst violation of an unsolved problem, or its first value that is not finite."""
+
+    suspect: jax.Array
+    stage: jax.Array
+    violation: jax.Array
+    suspects: Suspects
+    stall: jax.Array  # a `Stall`
+
+    def explain(self, status: Status, size: float) -> list[str]:
+        """For one unsolved lane, whose largest variable has this size."""
+        where = f"{self.suspects.names[int(self.suspect)]} at stage {self.stage}"
+        if np.isnan(self.violation):
+            lines = [f"Not finite: {where}."]
         elif status == Status.NON_FINITE:
-            lines.append("The functions are finite at this plan, but a derivative or step is not.")
-        elif blame.violation > 0:
-            lines.append(f"Worst constraint: {where}, violated by {blame.violation:.3g}.")
+            lines = ["The functions are finite at this plan, but a derivative or step is not."]
+        elif self.violation > 0:
+            lines = [f"Worst constraint: {where}, violated by {self.violation:.3g}."]
         else:
-            lines.append("No constraint is violated.")
+            lines = ["No constraint is violated."]
         advice = _ADVICE[status]
-        if blame.stall != Stall.NONE:
-            cause, advice = _STALLS[Stall(int(blame.stall))]
-            size = max(np.abs(solution.states).max(), np.abs(solution.controls).max())
-            rough = " or ".join(blame.suspects.rough)
+        if self.stall != Stall.NONE:
+            cause, advice = _STALLS[Stall(int(self.stall))]
+            rough = " or ".join(self.suspects.rough)
             lines.append(f"The solve stalled, {cause.format(size=size, rough=rough)}.")
-        lines.append(f"Try {advice}.")
-    if solution.trace is not None:
-        lines += _table(solution.trace, int(solution.iterations))
-    return "\n".join(lines)
-
-
-def _table(trace: Trace, iterations: int) -> list[str]:
-    lines = ["iteration" + "".join(f"{name:>17}" for name in trace._fields)]
-    for i in range(iterations):
-        lines.append(f"{i + 1:>9}" + "".join(f"{column[i]:>17.6g}" for column in trace))
-    return lines
+        return [*lines, f"Try {advice}."]

@@ -1,7 +1,6 @@
 """The constants of a trace, as graph nodes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ class Constants:
 
     def __init__(self, graph: Graph, operations: Sequence[Operation]) -> None:
         self._graph, self._operations = graph, operations
-        self._known: dict[Value, Any] = {}
+        self._known: dict[Value, jax.Array] = {}
 
     def nodes(self, value: Value) -> Nodes:
         if not is_real(value.aval.dtype):

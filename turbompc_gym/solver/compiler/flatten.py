@@ -4,15 +4,17 @@ import enum
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-from jax.extend import core
 
+from ..runtime.jax_internals import Jaxpr, JaxprEqn, Literal, bind
 from .primitives import CUSTOM_CALLS, PLAIN_CALLS, obstacle
 
 # The position of an equation in its jaxpr, after those of the calls around it.
 Place = tuple[int, ...]
+
+T = TypeVar("T")
 
 _CALLS = PLAIN_CALLS | CUSTOM_CALLS
 
@@ -40,7 +42,7 @@ class Value:
 
 @dataclass(eq=False)
 class Operation:
-    equation: core.JaxprEqn
+    equation: JaxprEqn
     name: str | None  # of the primitive, or None if its parameters are not understood
     operands: list[Value]
     place: Place
@@ -53,11 +55,23 @@ class Operation:
         return f"{text} (inside {', '.join(dict.fromkeys(named))})" if named else text
 
 
-def bind(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
-    """Runs an equation in JAX."""
-    primitive = equation.primitive
-    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
+def interpret(
+    jaxpr: Jaxpr,
+    inputs: Sequence[T],
+    apply: Callable[[int, JaxprEqn, list[T]], Sequence[T]],
+    of_literal: Callable[[Literal], T] = lambda literal: literal.val,
+) -> Callable[[object], T]:
+    """Walks a jaxpr, and returns what each of its atoms came to. The inputs begin with the
+    constants, and `apply` takes each equation's position, the equation and its operands."""
+    known: dict[object, T] = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: object) -> T:
+        return of_literal(atom) if isinstance(atom, Literal) else known[atom]
+
+    for position, equation in enumerate(jaxpr.eqns):
+        results = apply(position, equation, [read(atom) for atom in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return read
 
 
 def flatten(
@@ -76,28 +90,20 @@ def flatten(
     if constants is None:
         constants = [Value(jax.typeof(c), Depends.NOTHING, c) for c in getattr(jaxpr, "consts", ())]
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    values: dict[Any, Value] = dict(zip(jaxpr.invars, inputs, strict=True))
-    values.update(zip(jaxpr.constvars, constants, strict=True))
 
-    def read(atom: Any) -> Value:
-        if isinstance(atom, core.Literal):
-            return Value(atom.aval, Depends.NOTHING, atom.val)
-        return values[atom]
-
-    for position, equation in enumerate(jaxpr.eqns):
-        operands, here = [read(atom) for atom in equation.invars], (*place, position)
-        name = None if obstacle(equation) else equation.primitive.name
+    def apply(position: int, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+        name, here = None if obstacle(equation) else equation.primitive.name, (*place, position)
         if name and name in calls:
-            inside = (*callers, equation.params.get("name", ""))
-            body = equation.params[calls[name]]
-            results = flatten(body, operands, operations, None, calls, here, inside)
-        else:
-            operation = Operation(equation, name, operands, here, callers)
-            depends = max((operand.depends for operand in operands), default=Depends.NOTHING)
-            results = [Value(out.aval, depends, made_by=operation) for out in equation.outvars]
-            operation.results = results
-            operations.append(operation)
-        values.update(zip(equation.outvars, results, strict=True))
+            body, inside = equation.params[calls[name]], (*callers, equation.params.get("name", ""))
+            return flatten(body, operands, operations, None, calls, here, inside)
+        operations.append(operation := Operation(equation, name, operands, here, callers))
+        depends = max((operand.depends for operand in operands), default=Depends.NOTHING)
+        operation.results = [Value(x.aval, depends, made_by=operation) for x in equation.outvars]
+        return operation.results
+
+    read = interpret(
+        jaxpr, [*constants, *inputs], apply, lambda x: Value(x.aval, Depends.NOTHING, x.val)
+    )
     return [read(atom) for atom in jaxpr.outvars]
 
 
@@ -116,8 +122,8 @@ def needed_for(
 
 
 def run(
-    operations: Sequence[Operation], known: dict[Value, Any], outputs: Sequence[Value]
-) -> list[Any]:
+    operations: Sequence[Operation], known: dict[Value, jax.Array], outputs: Sequence[Value]
+) -> list[jax.Array]:
     """Computes the outputs in JAX, and adds all that it finds to the known values."""
     for operation in needed_for(outputs, operations, lambda step: step.results[0] not in known):
         operands = [known.get(value, value.constant) for value in operation.operands]

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+Node = tuple[Any, ...]  # a kind, and then its operands, or the details of a constant or a load
+
 # Beyond this many operations a stage, XLA's matrix products are the better tool.
 MAX_NODES = 150_000
 
@@ -42,7 +44,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.values = {ZERO: 0.0, ONE: 1.0, NEGATIVE_ZERO: -0.0}  # of the constant nodes
-        self.nodes: list[tuple[Any, ...]] = [("constant", x) for x in self.values.values()]
+        self.nodes: list[Node] = [("constant", x) for x in self.values.values()]
         self.exact = False
         self._numbers = {self.nodes[ONE]: ONE}
 
@@ -136,7 +138,7 @@ class Graph:
                 return self.constant(fold(*(self.values[operand] for operand in operands)))
         return self._node((operation, *operands))
 
-    def _node(self, key: tuple[Any, ...]) -> int:
+    def _node(self, key: Node) -> int:
         number = self._numbers.setdefault(key, len(self.nodes))
         if number == len(self.nodes):
             if number > MAX_NODES:

@@ -5,62 +5,50 @@ and replaces the NaN or infinity that a constant zero or a false boolean is abou
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from .flatten import Place, bind
+from ..runtime.jax_internals import Jaxpr, JaxprEqn, bind
+from .flatten import Place, interpret
 from .primitives import PLAIN_CALLS
 from .unused import Guard
 
 
 def call_guarded(
-    jaxpr: Any,
-    guards: Mapping[Place, Guard],
-    constants: Sequence[Any],
-    arguments: Sequence[Any],
-    point: slice,
-) -> list[Any]:
-    """`eval_jaxpr` with guards. The slice `point` of the arguments holds the variables."""
-    at_rest: dict[Place, Any] = {}
+    jaxpr: Jaxpr, guards: Mapping[Place, Guard], inputs: list[jax.Array], point: slice
+) -> list[jax.Array]:
+    """The inputs begin with the constants, and their slice `point` holds the variables."""
+    at_rest: dict[Place, jax.Array] = {}
     if any(guard.fixed is not None for guard in guards.values()):
         # An entry that does not depend on the point is taken from a call that cannot see it move.
-        resting = list(arguments)
+        resting = inputs.copy()
         resting[point] = jax.lax.stop_gradient(resting[point])
-        _Interpreter(guards, at_rest).call(jaxpr, constants, resting, ())
-    return _Interpreter(guards, at_rest).call(jaxpr, constants, arguments, ())
+        _Interpreter(guards, at_rest).call(jaxpr, resting)
+    return _Interpreter(guards, at_rest).call(jaxpr, inputs)
 
 
 class _Interpreter:
-    def __init__(self, guards: Mapping[Place, Guard], at_rest: dict[Place, Any]) -> None:
+    def __init__(self, guards: Mapping[Place, Guard], at_rest: dict[Place, jax.Array]) -> None:
         self._guards, self._at_rest = guards, at_rest
         self._opened = {place[:depth] for place in guards for depth in range(1, len(place))}
 
-    def call(
-        self, jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any], place: Place
-    ) -> list[Any]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-        for position, equation in enumerate(jaxpr.eqns):
-            operands, here = [read(atom) for atom in equation.invars], (*place, position)
-            if here in self._opened:
+    def call(self, jaxpr: Jaxpr, inputs: Sequence[jax.Array], place: Place = ()) -> list[jax.Array]:
+        def apply(position: int, equation: JaxprEqn, operands: list[jax.Array]) -> list[jax.Array]:
+            if (here := (*place, position)) in self._opened:
                 body = equation.params[PLAIN_CALLS[equation.primitive.name]]
-                inner, consts = getattr(body, "jaxpr", body), getattr(body, "consts", ())
-                results = self.call(inner, consts, operands, here)
-            elif here in self._guards:
-                results = self._guarded(equation, operands, here)
-            else:
-                results = bind(equation, *operands)
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+                inner, constants = getattr(body, "jaxpr", body), getattr(body, "consts", ())
+                return self.call(inner, [*constants, *operands], here)
+            if here in self._guards:
+                return self._guarded(equation, operands, here)
+            return bind(equation, *operands)
 
-    def _guarded(self, equation: core.JaxprEqn, operands: list[Any], place: Place) -> list[Any]:
+        return list(map(interpret(jaxpr, inputs, apply), jaxpr.outvars))
+
+    def _guarded(
+        self, equation: JaxprEqn, operands: list[jax.Array], place: Place
+    ) -> list[jax.Array]:
         used, zeroed, fixed, flag = self._guards[place]
         if place in self._at_rest and fixed is not None:
             used = [mask if mask is None else mask & ~fixed for mask in used]
@@ -82,7 +70,7 @@ class _Interpreter:
         return [result]
 
 
-def _stand_in(name: str, position: int, operand: Any, zeroed: np.ndarray) -> jax.Array:
+def _stand_in(name: str, position: int, operand: jax.Array, zeroed: np.ndarray) -> jax.Array:
     """The operand with no derivative, and with no entry that would spoil a product with zero."""
     operand = jax.lax.stop_gradient(operand)
     if name == "div" and position == 1 and zeroed.any():

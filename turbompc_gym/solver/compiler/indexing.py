@@ -1,16 +1,16 @@
 """Which entries a gather reads and a scatter writes, as XLA defines it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
+import jax
 import numpy as np
+
+from turbompc_gym.common.arguments import Arguments
 
 MISSING = -1  # the address of an entry that is filled in or dropped
 
 
-def gather_addresses(
-    shape: Sequence[int], indices: np.ndarray, params: Mapping[str, Any]
-) -> np.ndarray:
+def gather_addresses(shape: Sequence[int], indices: np.ndarray, params: Arguments) -> np.ndarray:
     """For each entry of the result, its position in the flattened operand."""
     numbers = params["dimension_numbers"]
     return _addresses(
@@ -26,7 +26,7 @@ def gather_addresses(
 
 
 def scatter_addresses(
-    shape: Sequence[int], indices: np.ndarray, updates: Sequence[int], params: Mapping[str, Any]
+    shape: Sequence[int], indices: np.ndarray, updates: Sequence[int], params: Arguments
 ) -> np.ndarray:
     """For each entry of updates of this shape, its position in the flattened operand."""
     numbers = params["dimension_numbers"]
@@ -43,7 +43,9 @@ def scatter_addresses(
     )
 
 
-def scatter_window(rank: int, updates: Sequence[int], numbers: Any) -> list[int]:
+def scatter_window(
+    rank: int, updates: Sequence[int], numbers: jax.lax.ScatterDimensionNumbers
+) -> list[int]:
     """The size, along each axis of the operand, of what one index writes."""
     sizes = (updates[axis] for axis in numbers.update_window_dims)
     single = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}

@@ -4,14 +4,14 @@ A new JAX may add a parameter that changes what a primitive computes. Whatever r
 asks `obstacle` first, and leaves the equation to JAX if there is one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jax.extend import core
 
-Test = Callable[[Any, core.JaxprEqn], bool]
+from ..runtime.jax_internals import JaxprEqn, ShapedArray
+
+Test = Callable[[Any, JaxprEqn], bool]
 
 # Calls that compute just what their body does, and the parameter that holds it.
 PLAIN_CALLS = {
@@ -24,23 +24,23 @@ PLAIN_CALLS = {
 CUSTOM_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
-def _any(value: Any, equation: core.JaxprEqn) -> bool:
+def _any(value: object, equation: JaxprEqn) -> bool:
     return True
 
 
-def _none(value: Any, equation: core.JaxprEqn) -> bool:
+def _none(value: object, equation: JaxprEqn) -> bool:
     return value is None
 
 
-def _empty(value: Any, equation: core.JaxprEqn) -> bool:
+def _empty(value: object, equation: JaxprEqn) -> bool:
     return not value
 
 
-def _type_of_the_operands(dtype: Any, equation: Any) -> bool:
+def _type_of_the_operands(dtype: np.dtype | None, equation: Any) -> bool:
     return dtype is None or all(atom.aval.dtype == dtype for atom in equation.invars)
 
 
-def _widest_type_of_the_operands(dtype: Any, equation: Any) -> bool:
+def _widest_type_of_the_operands(dtype: np.dtype | None, equation: Any) -> bool:
     """A product of doubles with another type, as in `np.array([1, 0]) @ x`, is in doubles."""
     mixed = dtype == np.float64 and any(atom.aval.dtype == dtype for atom in equation.invars)
     return mixed or _type_of_the_operands(dtype, equation)
@@ -50,11 +50,11 @@ def _named(*names: str) -> Test:
     return lambda value, equation: getattr(value, "name", None) in names
 
 
-def _increasing(axes: Any, equation: core.JaxprEqn) -> bool:
+def _increasing(axes: Sequence[int], equation: JaxprEqn) -> bool:
     return list(axes) == sorted(axes)
 
 
-def _a_sum(jaxpr: Any, equation: core.JaxprEqn) -> bool:
+def _a_sum(jaxpr: Any, equation: JaxprEqn) -> bool:
     names = [step.primitive.name for step in getattr(jaxpr, "eqns", ())]
     return names == ["add"] and set(jaxpr.eqns[0].invars) == set(jaxpr.invars)
 
@@ -116,7 +116,7 @@ _OWN: dict[str, dict[str, Test]] = {
 }
 
 
-def obstacle(equation: core.JaxprEqn) -> str | None:
+def obstacle(equation: JaxprEqn) -> str | None:
     """The first parameter that is unknown, or that has a value which no rule here handles."""
     own = _OWN.get(equation.primitive.name, {})
     for name, value in equation.params.items():
@@ -126,7 +126,7 @@ def obstacle(equation: core.JaxprEqn) -> str | None:
     return None
 
 
-def is_on_arrays(equation: core.JaxprEqn) -> bool:
+def is_on_arrays(equation: JaxprEqn) -> bool:
     """False for one that makes, reads or writes a mutable reference, whose content changes."""
     atoms = (*equation.invars, *equation.outvars)
-    return all(isinstance(atom.aval, jax.core.ShapedArray) for atom in atoms)
+    return all(isinstance(atom.aval, ShapedArray) for atom in atoms)

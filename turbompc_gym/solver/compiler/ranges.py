@@ -1,11 +1,14 @@
 """Looks for indices that leave their arrays. JAX clamps or drops them without a word."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from turbompc_gym.common.arguments import Arguments
+
+from ..runtime.jax_internals import Jaxpr, count_constants, eval_context
 from .flatten import Depends, Operation, Value, flatten, needed_for, run
 from .indexing import scatter_window
 
@@ -22,10 +25,10 @@ class _Access(NamedTuple):
 
 
 def find_bad_index(
-    jaxpr: Any,
+    jaxpr: Jaxpr,
     constants: Sequence[Value],
     inputs: Sequence[Value],
-    given: Mapping[Value, Any],
+    given: Mapping[Value, jax.Array],
     stages: np.ndarray,
 ) -> str | None:
     """Describes the first one, among those that follow from constants, `given` values and t.
@@ -52,10 +55,10 @@ def find_bad_index(
     ]
     wanted = [*(access.starts for access in accesses), *choices]
 
-    def at_stage(t: jax.Array) -> list[Any]:
+    def at_stage(t: jax.Array) -> list[jax.Array]:
         return run(operations, {**given, inputs[-1]: t}, wanted)
 
-    with jax.core.eval_context():
+    with eval_context():
         values = dict(
             zip(wanted, map(np.asarray, jax.jit(jax.vmap(at_stage))(stages)), strict=True)
         )
@@ -100,23 +103,17 @@ def _opened(outputs: list[Value], operations: list[Operation]) -> list[Value]:
     return outputs
 
 
-def _bodies(operation: Operation) -> list[tuple[Any, Sequence[Value]]]:
+def _bodies(operation: Operation) -> list[tuple[Jaxpr, Sequence[Value]]]:
     """Each jaxpr inside it, with those of its first inputs that are the same at every turn."""
     name, params = operation.equation.primitive.name, operation.equation.params
     if name == "cond":
         return [(branch, operation.operands[1:]) for branch in params["branches"]]
     if name == "scan":
-        return [(params["jaxpr"], operation.operands[: _count_constants(params)])]
+        return [(params["jaxpr"], operation.operands[: count_constants(params)])]
     if name == "while":
         first = params["cond_nconsts"]
         return [(params["body_jaxpr"], operation.operands[first : first + params["body_nconsts"]])]
     return []
-
-
-def _count_constants(scan: Mapping[str, Any]) -> int:
-    """JAX 0.10 gives their number, and 0.12 a tree of the operands. Otherwise none is assumed."""
-    unpack = getattr(scan.get("ft_in"), "unpack", None)
-    return len(unpack()[0]) if unpack else int(scan.get("num_consts", 0))
 
 
 def _accesses(operation: Operation) -> Iterator[_Access]:
@@ -141,7 +138,7 @@ def _accesses(operation: Operation) -> Iterator[_Access]:
         )
 
 
-def _is_unchecked(gather: Mapping[str, Any]) -> bool:
+def _is_unchecked(gather: Arguments) -> bool:
     """Under `vmap`, `x[i]` becomes a gather that clips. Unlike the user's, it drops no axis."""
     mode, dropped = gather["mode"].name, gather["dimension_numbers"].collapsed_slice_dims
     return bool(mode == "PROMISE_IN_BOUNDS" or (mode == "CLIP" and not dropped))

@@ -5,9 +5,10 @@ every parameter of the equation.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from .flatten import Operation
@@ -15,6 +16,7 @@ from .graph import MAX_NODES, NEGATIVE_ZERO, ONE, ZERO, Graph, Unsupported
 from .indexing import MISSING, gather_addresses, scatter_addresses
 
 Nodes = np.ndarray
+Axes = Sequence[int]  # a number for each
 Rule = Callable[..., Any]  # (graph, *operands, **the primitive's parameters)
 
 _SAME_NAME = (
@@ -43,14 +45,14 @@ def is_nonzero(nodes: Nodes) -> np.ndarray:
     return (nodes != ZERO) & (nodes != NEGATIVE_ZERO)
 
 
-def _multiply(graph: Graph, a: Nodes, b: Nodes, **_: Any) -> Nodes:
+def _multiply(graph: Graph, a: Nodes, b: Nodes, **_: object) -> Nodes:
     a, b = np.broadcast_arrays(a, b)
     product, present = np.zeros(a.shape, int), (is_nonzero(a) & is_nonzero(b)) | graph.exact
     product[present] = _map(graph.mul, a[present], b[present])
     return product
 
 
-def _add(graph: Graph, a: Nodes, b: Nodes, **_: Any) -> Nodes:
+def _add(graph: Graph, a: Nodes, b: Nodes, **_: object) -> Nodes:
     a, b = np.broadcast_arrays(a, b)
     total, both = np.array(a + b), ((a != ZERO) & (b != ZERO)) | graph.exact
     total[both] = _map(graph.add, a[both], b[both])
@@ -61,7 +63,9 @@ def _polynomial(graph: Graph, x: int, *coefficients: int) -> int:
     return functools.reduce(lambda y, c: graph.add(graph.mul(y, x), c), reversed(coefficients))
 
 
-def _round(graph: Graph, x: Nodes, *, rounding_method: Any, **_: Any) -> Nodes:
+def _round(
+    graph: Graph, x: Nodes, *, rounding_method: jax.lax.RoundingMethod, **_: object
+) -> Nodes:
     name = {"AWAY_FROM_ZERO": "round", "TO_NEAREST_EVEN": "rint"}[rounding_method.name]
     return _map(functools.partial(graph.apply, name), x)
 
@@ -74,7 +78,7 @@ def _pow(graph: Graph, base: int, exponent: int) -> int:
 
 
 def _reduction(combine: Rule, identity: float) -> Rule:
-    def rule(graph: Graph, x: Nodes, *, axes: tuple[int, ...], **_: Any) -> Nodes:
+    def rule(graph: Graph, x: Nodes, *, axes: tuple[int, ...], **_: object) -> Nodes:
         moved = np.moveaxis(x, axes, range(len(axes)))
         kept = moved.shape[len(axes) :]
         if x.size == 0:
@@ -84,7 +88,9 @@ def _reduction(combine: Rule, identity: float) -> Rule:
     return rule
 
 
-def _dot_general(graph: Graph, a: Nodes, b: Nodes, *, dimension_numbers: Any, **_: Any) -> Nodes:
+def _dot_general(
+    graph: Graph, a: Nodes, b: Nodes, *, dimension_numbers: jax.lax.DotDimensionNumbers, **_: object
+) -> Nodes:
     (a_sum, b_sum), (a_batch, b_batch) = dimension_numbers
     a = np.moveaxis(a, (*a_sum, *a_batch), range(len(a_sum) + len(a_batch)))
     b = np.moveaxis(b, (*b_sum, *b_batch), range(len(b_sum) + len(b_batch)))
@@ -99,19 +105,27 @@ def _dot_general(graph: Graph, a: Nodes, b: Nodes, *, dimension_numbers: Any, **
 
 
 def _broadcast_in_dim(
-    graph: Graph, x: Nodes, *, shape: tuple[int, ...], broadcast_dimensions: Any, **_: Any
+    graph: Graph, x: Nodes, *, shape: Axes, broadcast_dimensions: Axes, **_: object
 ) -> Nodes:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 
 def _slice(
-    graph: Graph, x: Nodes, *, start_indices: Any, limit_indices: Any, strides: Any, **_: Any
+    graph: Graph,
+    x: Nodes,
+    *,
+    start_indices: Axes,
+    limit_indices: Axes,
+    strides: Axes | None,
+    **_: object,
 ) -> Nodes:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-def _pad(graph: Graph, x: Nodes, fill: Nodes, *, padding_config: Any, **_: Any) -> Nodes:
+def _pad(
+    graph: Graph, x: Nodes, fill: Nodes, *, padding_config: Sequence[Axes], **_: object
+) -> Nodes:
     for axis, (before, after, between) in enumerate(padding_config):
         x = np.moveaxis(x, axis, 0)
         length = before + after + len(x) + max(len(x) - 1, 0) * between
@@ -123,33 +137,37 @@ def _pad(graph: Graph, x: Nodes, fill: Nodes, *, padding_config: Any, **_: Any) 
     return x
 
 
-def _iota(graph: Graph, *, shape: tuple[int, ...], dimension: int, **_: Any) -> Nodes:
+def _iota(graph: Graph, *, shape: Axes, dimension: int, **_: object) -> Nodes:
     return constant_nodes(graph, np.indices(shape)[dimension])
 
 
-def _select(graph: Graph, which: Nodes, *cases: Nodes, **_: Any) -> Nodes:
+def _select(graph: Graph, which: Nodes, *cases: Nodes, **_: object) -> Nodes:
     if len(cases) != 2:
         raise Unsupported("a choice between more than two cases")
     return _map(graph.select, which, *cases)
 
 
-def _window(graph: Graph, shape: Any, starts: Any, sizes: Any) -> tuple[slice, ...]:
+def _window(graph: Graph, shape: Axes, starts: Sequence[Nodes], sizes: Axes) -> tuple[slice, ...]:
     firsts = [int(constant_values(graph, start)) for start in starts]
     firsts = np.clip(firsts, 0, np.subtract(shape, sizes)).tolist()
     return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))
 
 
-def _dynamic_slice(graph: Graph, x: Nodes, *starts: Nodes, slice_sizes: Any, **_: Any) -> Nodes:
+def _dynamic_slice(graph: Graph, x: Nodes, *starts: Nodes, slice_sizes: Axes, **_: object) -> Nodes:
     return x[_window(graph, x.shape, starts, slice_sizes)]
 
 
-def _dynamic_update_slice(graph: Graph, x: Nodes, update: Nodes, *starts: Nodes, **_: Any) -> Nodes:
+def _dynamic_update_slice(
+    graph: Graph, x: Nodes, update: Nodes, *starts: Nodes, **_: object
+) -> Nodes:
     result = x.copy()
     result[_window(graph, x.shape, starts, update.shape)] = update
     return result
 
 
-def _gather(graph: Graph, x: Nodes, indices: Nodes, *, fill_value: Any, **params: Any) -> Nodes:
+def _gather(
+    graph: Graph, x: Nodes, indices: Nodes, *, fill_value: float | None, **params: object
+) -> Nodes:
     addresses = gather_addresses(x.shape, constant_values(graph, indices).astype(int), params)
     if np.all(addresses != MISSING):
         return x.ravel()[addresses]
@@ -159,7 +177,7 @@ def _gather(graph: Graph, x: Nodes, indices: Nodes, *, fill_value: Any, **params
 
 
 def _scatter(combine: Callable[[Graph, int, int], int]) -> Rule:
-    def rule(graph: Graph, x: Nodes, indices: Nodes, updates: Nodes, **params: Any) -> Nodes:
+    def rule(graph: Graph, x: Nodes, indices: Nodes, updates: Nodes, **params: object) -> Nodes:
         places = constant_values(graph, indices).astype(int)
         addresses = scatter_addresses(x.shape, places, updates.shape, params)
         result = x.ravel().tolist()
@@ -171,12 +189,14 @@ def _scatter(combine: Callable[[Graph, int, int], int]) -> Rule:
     return rule
 
 
-def _reshape(graph: Graph, x: Nodes, *, new_sizes: Any, dimensions: Any, **_: Any) -> Nodes:
+def _reshape(
+    graph: Graph, x: Nodes, *, new_sizes: Axes, dimensions: Axes | None, **_: object
+) -> Nodes:
     return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
 def _cumulative(combine: Rule) -> Rule:
-    def rule(graph: Graph, x: Nodes, *, axis: int, reverse: bool, **_: Any) -> Nodes:
+    def rule(graph: Graph, x: Nodes, *, axis: int, reverse: bool, **_: object) -> Nodes:
         totals = np.moveaxis(x, axis, 0).copy()
         ordered = totals[::-1] if reverse else totals
         for i in range(1, len(ordered)):
@@ -186,7 +206,7 @@ def _cumulative(combine: Rule) -> Rule:
     return rule
 
 
-def constant_nodes(graph: Graph, values: Any) -> Nodes:
+def constant_nodes(graph: Graph, values: np.ndarray) -> Nodes:
     bits, where = np.unique(np.array(values, float).view(np.int64), return_inverse=True)
     nodes = np.array([graph.constant(value) for value in bits.view(float).tolist()], int)
     return nodes[where].reshape(np.shape(values))
@@ -199,7 +219,7 @@ def constant_values(graph: Graph, nodes: Nodes) -> np.ndarray:
         raise Unsupported("an index that is only known during the solve") from None
 
 
-def _convert(graph: Graph, x: Nodes, old: Any, new: Any) -> Nodes:
+def _convert(graph: Graph, x: Nodes, old: np.dtype, new: np.dtype) -> Nodes:
     if new == np.bool_ and old != np.bool_:
         return RULES["ne"](graph, x, np.array(ZERO))
     if old.kind == "f" and new.kind != "f":
@@ -298,12 +318,12 @@ _NOT_FOR_INTEGERS = frozenset({"div", "rem", "and", "or", "xor", "not", "reduce_
 _NOT_FOR_BOOLEANS = frozenset({"dot_general", "scatter-add", "reduce_max", "reduce_min", "cumsum"})
 
 
-def is_real(dtype: Any) -> bool:
+def is_real(dtype: object) -> bool:
     """Whether nodes can hold values of this type. Complex numbers and random keys are not."""
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
-def _is_number(dtype: Any) -> bool:
+def _is_number(dtype: np.dtype) -> bool:
     """Whether the rules' arithmetic in doubles is that of this type."""
     return dtype in (np.float64, np.bool_, np.int64, np.int32)
 
@@ -336,7 +356,7 @@ def apply_rule(graph: Graph, operation: Operation, *operands: Nodes) -> list[Nod
     return results
 
 
-def check_integers(values: Any, dtype: Any) -> None:
+def check_integers(values: np.ndarray | list[float], dtype: np.dtype) -> None:
     """Doubles hold integers up to 2^53, and do not wrap round."""
     if np.any(np.abs(np.asarray(values, float)) > min(np.iinfo(dtype).max, 2**53 - 1)):
         raise Unsupported("a very large integer")

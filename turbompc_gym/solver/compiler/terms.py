@@ -12,8 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..api.messages import Name
-from ..transcription.scaled_problem import PrimalDual, as_slice
-from ..transcription.tracing import ParameterLeaves
+from ..runtime.arrays import as_slice
+
+# The traced leaves of `params`, then the values that the problem's functions close over.
+ParameterLeaves = tuple[jax.Array, ...]
+Point = tuple[jax.Array, ...]  # the variables, the costates and the multipliers
 
 
 class Window(NamedTuple):
@@ -31,16 +34,17 @@ WINDOW_SOURCES = ((0, 0), (0, 1), (1, 0), (2, 0))
 # What is added to row t + shift of each (output, shift), or to its last row if it has fewer.
 Parts = dict[tuple[str, int], jax.Array]
 Shapes = Mapping[str, tuple[int, ...]]
+AtStage = Callable[[ParameterLeaves, Window, jax.Array], Parts]
 
 
 class Term(NamedTuple):
-    function: Callable[[ParameterLeaves, Window, jax.Array], Parts]
+    function: AtStage
     stages: np.ndarray
     name: Name = Name("a function")  # of the user's function in it, for messages
 
 
 def add_up(
-    terms: Sequence[Term], shapes: Shapes, leaves: ParameterLeaves, point: PrimalDual
+    terms: Sequence[Term], shapes: Shapes, leaves: ParameterLeaves, point: Point
 ) -> dict[str, jax.Array]:
     totals: dict[str, jax.Array] = {}
     for term in terms:

@@ -7,13 +7,16 @@ here let `guards.py` make such code agree with the graph.
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from turbompc_gym.common.trees import PyTree
+
+from ..runtime.jax_internals import Jaxpr, bind
 from .constants import Constants
-from .flatten import Depends, Operation, Place, Value, bind, flatten, needed_for
+from .flatten import Depends, Operation, Place, Value, flatten, needed_for
 from .graph import Graph, Unsupported
 from .idioms import flag_position
 from .primitives import PLAIN_CALLS, is_on_arrays
@@ -49,7 +52,7 @@ class Guard(NamedTuple):
 
 
 def find_guards(
-    jaxpr: Any, constants: Sequence[Value], inputs: Sequence[Value]
+    jaxpr: Jaxpr, constants: Sequence[Value], inputs: Sequence[Value]
 ) -> dict[Place, Guard]:
     """The operations that need a guard. There are none in a function too large for a graph."""
     operations: list[Operation] = []
@@ -215,8 +218,8 @@ class _Flow:
         first = operation.equation.params["num_consts"]
         moved = [i for i, x in enumerate(operation.operands) if i >= first and _is_float(x)]
 
-        def values_and_tangents(*arrays: Any) -> Any:
-            def call(*replaced: Any) -> list[Any]:
+        def values_and_tangents(*arrays: jax.Array) -> PyTree:
+            def call(*replaced: jax.Array) -> list[jax.Array]:
                 given = dict(zip(moved, replaced, strict=True))
                 return bind(operation.equation, *(given.get(i, x) for i, x in enumerate(arrays)))
 

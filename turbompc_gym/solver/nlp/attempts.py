@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from turbompc_gym.common.trees import select
 
 from ..api.options import Options
-from ..api.solution import Stall, Status
+from ..api.status import Stall, Status
+from ..qp.data import PrimalDual
 from ..runtime.batching import any_lane
-from ..transcription.scaled_problem import PrimalDual
 from .context import SolveContext, SolveInfo
 from .starts import nudged
 
@@ -37,10 +37,8 @@ class Attempt(NamedTuple):
 
     @classmethod
     def at(cls, start: PrimalDual, options: Options) -> "Attempt":
-        no = jnp.zeros((), bool)
-        return cls(
-            start, SolveInfo.blank(options), jnp.full((), jnp.inf, float), no, no, jnp.ones(())
-        )
+        no, unknown = jnp.zeros((), bool), jnp.full((), jnp.inf, float)
+        return cls(start, SolveInfo.blank(options), unknown, no, no, jnp.ones(()))
 
 
 class _Series(NamedTuple):
@@ -78,15 +76,14 @@ def best_attempt(
         new = solve_from(now.best._replace(point=point._replace(z=z)), now.going)
         return context.fused(lambda: _after(context.options, now, new), now.going, otherwise=now)
 
-    first = _Series(
-        start, wanted, start.point.z, start.cost, jnp.zeros(()), jnp.zeros((), bool), jnp.zeros(())
-    )
+    zero = jnp.zeros(())
+    first = _Series(start, wanted, start.point.z, start.cost, zero, jnp.zeros((), bool), zero)
     return jax.lax.while_loop(lambda now: any_lane(now.going), attempt, first).best
 
 
 def _off_the_saddle(context: SolveContext, now: _Series) -> jax.Array:
     """Every variable up, every other one up, and then the opposites of those."""
-    odd = jax.lax.broadcasted_iota(int, now.saddle.shape, 1) % 2 == 1
+    odd = context.index(1) % 2 == 1
     flipped = odd & ((now.nudge == 2) | (now.nudge == 4))
     signs = jnp.where(flipped, -1.0, 1.0) * jnp.where(now.nudge > 2, -1.0, 1.0)
     return nudged(context, now.saddle, signs)

@@ -1,61 +1,62 @@
-"""One problem with its numbers: what the forward solvers work on, and what they return."""
+"""One problem with its numbers: what the solvers work on, and what they return."""
 
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from turbompc_gym.common.trees import select
+from turbompc_gym.common.trees import Tree, select
 
 from ..api.options import Options
-from ..api.solution import Status, Trace
+from ..api.solution import Trace
+from ..api.status import Status
 from ..compiler.tape import fused
-from ..qp.data import Purpose, QpInfo
-from ..qp.dispatch import solve_qp, uses_native_code
-from ..transcription.evaluation import OF_COST, Arrays, Hessian, evaluate_fast
-from ..transcription.scaled_problem import PrimalDual, RowBounds, ScaledProblem
+from ..compiler.terms import ParameterLeaves
+from ..qp.data import Layout, PrimalDual, Purpose, Qp, QpInfo, Request
+from ..qp.dispatch import settings_for, solve_qp, uses_native_code
+from ..qp.optimality import RowBounds
+from ..transcription.evaluation import OF_COST, Evaluation, Evaluator
+from ..transcription.scaled_problem import ScaledProblem
 from ..transcription.smoothness import sparing_the_start
-from ..transcription.tracing import ParameterLeaves
-from .residuals import free_variables, hard_box
+from ..transcription.stage_terms import Hessian
 
-Tree = TypeVar("Tree")
+
+class Inputs(NamedTuple):
+    """All that a solution has derivatives in."""
+
+    leaves: ParameterLeaves
+    pinned: jax.Array  # the scaled x0, and then u0 if that is given
 
 
 class SolveContext:
-    """`pinned_values` holds the scaled x0, and then u0 if that is pinned."""
-
-    def __init__(
-        self,
-        nlp: ScaledProblem,
-        options: Options,
-        leaves: ParameterLeaves,
-        pinned_values: jax.Array,
-    ) -> None:
-        self.options, self.leaves, self.pinned_values, self.pinned = (
-            options,
-            leaves,
-            pinned_values,
-            len(pinned_values),
-        )
+    def __init__(self, nlp: ScaledProblem, options: Options, inputs: Inputs) -> None:
+        self.options, self.inputs, self.pinned = options, inputs, len(inputs.pinned)
         self.nlp = sparing_the_start(nlp, self.pinned)
-        self.bounds = nlp.bounds(leaves)
-        self.box = hard_box(self.bounds, nlp.bounded, free_variables(nlp, self.pinned))
+        self.bounds = nlp.bounds(inputs.leaves)
+        self.box = self.bounds.hard_box(nlp.bounded, self.free())
+
+    def index(self, axis: int) -> jax.Array:
+        """For each variable, its stage (axis 0) or its place in the stage (axis 1)."""
+        return jax.lax.broadcasted_iota(int, (self.nlp.horizon + 1, self.nlp.variables), axis)
+
+    def free(self) -> jax.Array:
+        """Which variables are not pinned."""
+        return (self.index(0) > 0) | (self.index(1) >= self.pinned)
 
     def evaluate(
         self,
         names: Collection[str],
-        point: PrimalDual,
-        wanted: Any = True,
+        at: PrimalDual,
+        wanted: ArrayLike = True,
         hessian: Hessian = OF_COST,
-    ) -> Arrays:
-        native = uses_native_code(self.options)
-        return evaluate_fast(
-            self.nlp, names, self.leaves, point, wanted=wanted, native=native, hessian=hessian
-        )
+    ) -> Evaluation:
+        evaluator = Evaluator(self.nlp, self.inputs.leaves)
+        return evaluator.fast(names, at, wanted, hessian, uses_native_code(self.options))
 
     def fused(
-        self, function: Callable[[], Tree], wanted: Any = True, otherwise: Tree | None = None
+        self, function: Callable[[], Tree], wanted: ArrayLike = True, otherwise: Tree | None = None
     ) -> Tree:
         """`function()` on a lane that is wanted. Another gets `otherwise`, or anything."""
         if uses_native_code(self.options):
@@ -63,17 +64,16 @@ class SolveContext:
         return function() if otherwise is None else select(wanted, function(), otherwise)
 
     def solve_qp(
-        self, purpose: Purpose, arrays: Arrays, bounds: RowBounds, start: PrimalDual, **request: Any
+        self, purpose: Purpose, data: Evaluation, bounds: RowBounds, start: PrimalDual, ask: Request
     ) -> tuple[PrimalDual, QpInfo]:
+        """A start with no rows of z is zero."""
+        nlp = self.nlp
+        request = jnp.array([ask._replace(needs_proof=ask.needs_proof | nlp.affine)], jnp.float64)
+        arrays = [getattr(data, name) for name in Qp._fields if name in Evaluation._fields]
+        layout = Layout(nlp.horizon, nlp.states, nlp.variables, nlp.bounded, self.pinned)
+        settings = settings_for(self.options, purpose, nlp.largest_row_scale)
         return solve_qp(
-            self.nlp,
-            self.options,
-            purpose,
-            arrays,
-            bounds,
-            pinned=self.pinned,
-            start=start,
-            **request,
+            Qp._make([*arrays, *bounds, *start, request]), layout, settings, self.options
         )
 
 
@@ -96,7 +96,5 @@ class SolveInfo(NamedTuple):
         return cls(status, count, count, unknown, unknown, trace, count)
 
 
-def record(trace: Trace, index: Any, entry: Trace) -> Trace:
-    return jax.tree.map(
-        lambda column, value: column.at[index].set(value, mode="drop"), trace, entry
-    )
+def record(trace: Trace, index: jax.Array, entry: Sequence[ArrayLike]) -> Trace:
+    return Trace._make(x.at[index].set(y, mode="drop") for x, y in zip(trace, entry, strict=True))

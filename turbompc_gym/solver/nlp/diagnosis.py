@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..api.solution import Diagnosis, Stall, Status, Suspects
+from ..api.status import Diagnosis, Stall, Status, Suspects
+from ..qp.data import PrimalDual
+from ..runtime.arrays import largest
 from ..runtime.batching import any_lane
-from ..transcription.scaled_problem import PrimalDual, ScaledProblem
-from ..transcription.smoothness import functions_of, is_rough
+from ..transcription.scaled_problem import ScaledProblem
+from ..transcription.smoothness import is_rough
 from .context import SolveContext, SolveInfo
-from .residuals import largest, violation
 
 _WELL_SCALED = 1e3  # the largest scaled variable, below which a stall is put down to a kink
 
@@ -21,7 +22,7 @@ def blank_diagnosis(nlp: ScaledProblem) -> Diagnosis:
         *(f"dynamics row {row}" for row in range(nlp.states)),
         *(nlp.column_names[column] for column in nlp.columns),
     )
-    rough = tuple(str(f.name) for f in functions_of(nlp) if is_rough(f))
+    rough = tuple(str(f.name) for f in nlp.functions if is_rough(f))
     zero = jnp.zeros((), int)
     return Diagnosis(zero, zero, jnp.zeros(()), Suspects(names, rough), zero)
 
@@ -55,17 +56,13 @@ def _violations(context: SolveContext, point: PrimalDual, wanted: jax.Array) -> 
     """(N + 1, suspects), in the user's units. What is not finite stays so."""
     nlp, bounds = context.nlp, context.bounds
     arrays = context.evaluate(("stage_costs", "gradient", "defects", "values"), point, wanted)
-    pinned_values = jnp.where(
-        np.arange(nlp.horizon + 1) == 0, _nan_unless_finite(jnp.sum(context.pinned_values)), 0.0
-    )
-    cost = _nan_unless_finite(arrays["stage_costs"] + jnp.sum(arrays["gradient"], axis=1))
-    defects = jnp.pad(jnp.abs(arrays["defects"]) * nlp.scale[: nlp.states], ((0, 1), (0, 0)))
-    counts = (bounds.inverse_weight == 0) | (bounds.lower > bounds.upper)
-    rows = violation(arrays["values"], bounds) * nlp.row_scale
-    rows = jnp.where(counts | ~jnp.isfinite(rows), rows, 0.0)
-    return jnp.column_stack(
-        [pinned_values, cost, defects, jnp.where(jnp.isnan(bounds.inverse_weight), jnp.nan, rows)]
-    )
+    pinned = jnp.pad(_nan_unless_finite(jnp.sum(context.inputs.pinned))[None], (0, nlp.horizon))
+    cost = _nan_unless_finite(arrays.stage_costs + jnp.sum(arrays.gradient, axis=1))
+    defects = jnp.pad(jnp.abs(arrays.defects) * nlp.scale[: nlp.states], ((0, 1), (0, 0)))
+    rows = bounds.violation(arrays.values) * nlp.row_scale
+    rows = jnp.where(bounds.hard | (bounds.lower > bounds.upper) | ~jnp.isfinite(rows), rows, 0.0)
+    rows = jnp.where(jnp.isnan(bounds.inverse_weight), jnp.nan, rows)
+    return jnp.column_stack([pinned, cost, defects, rows])
 
 
 def _nan_unless_finite(value: jax.Array) -> jax.Array:

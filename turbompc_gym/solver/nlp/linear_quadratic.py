@@ -4,60 +4,44 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from ..api.solution import Stall, Status, Trace
-from ..qp.data import Purpose
-from ..qp.dispatch import largest_row_scale, uses_native_code
+from ..api.status import Stall, Status
+from ..qp.data import PrimalDual, Purpose, Request
+from ..qp.dispatch import uses_native_code
 from ..runtime.batching import any_lane
 from ..transcription.evaluation import MATRICES
-from ..transcription.scaled_problem import PrimalDual
 from .attempts import ROUNDING_REGULARISATION, Attempt, best_attempt, tests_curvature
 from .context import SolveContext, SolveInfo, record
-from .residuals import slack_penalty
-from .starts import origin
+from .starts import Start, origin
 
 
-def solve_linear_quadratic(
-    context: SolveContext, guess: PrimalDual | None, usable: jax.Array
-) -> tuple[PrimalDual, SolveInfo]:
+def solve_linear_quadratic(context: SolveContext, start: Start) -> tuple[PrimalDual, SolveInfo]:
     nlp, options, bounds = context.nlp, context.options, context.bounds
-    start = origin(nlp) if guess is None else guess
-    start = start._replace(z=start.z.at[0, : context.pinned].set(context.pinned_values))
+    guess = origin(nlp) if start.guess is None else start.guess
+    guess = guess._replace(z=guess.z.at[0, : context.pinned].set(context.inputs.pinned))
     # Expanded about zero and not about the start, the data are shared by lanes that share params.
     arrays = context.evaluate(("cost", "gradient", "defects", "values", *MATRICES), origin(nlp))
 
     def solve_from(before: Attempt, wanted: jax.Array) -> Attempt:
         count, trace = before.info.iterations, before.info.trace
-        cold = ~usable & (count == 0) & (guess is not None)
-        point, qp_info = context.solve_qp(
-            Purpose.WHOLE, arrays, bounds, before.point, wanted=wanted, cold_start=cold
+        request = Request(
+            wanted, cold_start=~start.usable & (count == 0) & (start.guess is not None)
         )
-        status = jnp.where(jnp.isfinite(arrays["cost"][0]), qp_info.status, int(Status.NON_FINITE))
-        primal = qp_info.primal_residual * largest_row_scale(nlp)
-        penalty = slack_penalty(bounds.inverse_weight * point.multipliers, bounds)
-        cost = context.evaluate(["cost"], point)["cost"][0] + penalty
+        point, qp = context.solve_qp(Purpose.WHOLE, arrays, bounds, before.point, request)
+        status = jnp.where(jnp.isfinite(arrays.cost[0]), qp.status, int(Status.NON_FINITE))
+        residuals = qp.primal_residual * nlp.largest_row_scale, qp.dual_residual
+        penalty = bounds.slack_penalty(bounds.inverse_weight * point.multipliers)
+        cost = context.evaluate(["cost"], point).cost[0] + penalty
         if trace is not None:
-            entry = (
-                cost,
-                primal,
-                qp_info.dual_residual,
-                1,
-                qp_info.regularisation,
-                qp_info.iterations,
-                1,
-                0,
-            )
-            trace = record(trace, count, Trace(*map(jnp.asarray, entry)))
+            entry = cost, *residuals, 1, qp.regularisation, qp.iterations, 1, 0
+            trace = record(trace, count, entry)
         # A QP that the default number of iterations does not solve will not be solved by more.
         stall = Stall.SCALES if options.max_qp_iterations is None else Stall.NONE
-        qp_iterations = before.info.qp_iterations + qp_info.iterations
-        residuals = primal, qp_info.dual_residual
-        info = SolveInfo(
-            status, count + 1, qp_iterations, *residuals, trace, jnp.full((), stall, int)
-        )
-        saddle = (status == Status.SOLVED) & (qp_info.regularisation > ROUNDING_REGULARISATION)
+        counts = count + 1, before.info.qp_iterations + qp.iterations
+        info = SolveInfo(status, *counts, *residuals, trace, jnp.full((), stall, int))
+        saddle = (status == Status.SOLVED) & (qp.regularisation > ROUNDING_REGULARISATION)
         return before._replace(point=point, info=info, cost=cost, saddle=saddle)
 
-    first, wanted = Attempt.at(start, options), jnp.ones((), bool)
+    first, wanted = Attempt.at(guess, options), jnp.ones((), bool)
     if not tests_curvature(options):
         return solve_from(first, wanted)[:2]
     if not uses_native_code(options):
@@ -70,8 +54,8 @@ def solve_linear_quadratic(
 
     def leave_saddles(carry: tuple[PrimalDual, jax.Array]) -> tuple[PrimalDual, jax.Array]:
         info, saddle = unpack(carry[1])
-        start = Attempt.at(carry[0], options)._replace(info=info)
-        best = best_attempt(context, solve_from, start, saddle)
+        last = Attempt.at(carry[0], options)._replace(info=info)
+        best = best_attempt(context, solve_from, last, saddle)
         return best.point, ravel_pytree((best.info, jnp.zeros((), bool)))[0]
 
     point, numbers = jax.lax.while_loop(

@@ -1,9 +1,10 @@
 """A QP and its settings, as every back end takes them. native/core/interface.hpp has the shapes."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+from jax.typing import ArrayLike
 
 
 class Method(enum.IntEnum):
@@ -27,6 +28,24 @@ class Purpose(enum.IntEnum):
     """A KKT system: the Hessian may be indefinite, and the tolerance is relative."""
 
 
+class PrimalDual(NamedTuple):
+    """Scaled variables (N + 1, n), and the multipliers of the dynamics and of the rows."""
+
+    z: jax.Array
+    costates: jax.Array
+    multipliers: jax.Array
+
+
+class Request(NamedTuple):
+    """What one lane asks of its QP. native/core/interface.hpp explains the entries."""
+
+    wanted: ArrayLike
+    regularisation: ArrayLike = 0.0
+    largest_multiplier: ArrayLike = 0.0
+    cold_start: ArrayLike = False
+    needs_proof: jax.Array | bool = False
+
+
 class Qp(NamedTuple):
     hessian: jax.Array
     cross: jax.Array
@@ -42,7 +61,7 @@ class Qp(NamedTuple):
     start: jax.Array
     costates: jax.Array
     multipliers: jax.Array
-    request: jax.Array  # [[wanted, regularisation, largest multiplier, cold start, needs proof]]
+    request: jax.Array  # one row, of a `Request`
 
 
 class Layout(NamedTuple):
@@ -66,7 +85,7 @@ class Settings(NamedTuple):
     admm_rho_interval: int
     admm_rho_ratio: float
 
-    def attributes(self, layout: Layout, linear: Linear = Linear.CHOLESKY) -> dict[str, Any]:
+    def attributes(self, layout: Layout, linear: Linear = Linear.CHOLESKY) -> dict[str, float]:
         """Those of the native call, which native/bindings/qp_call.hpp reads."""
         values = self._asdict() | {"pinned": layout.pinned, "linear": linear}
         return {name: v if isinstance(v, float) else int(v) for name, v in values.items()}

@@ -1,9 +1,9 @@
 """Solves the QPs of a whole batch in one call, on the back end that options and platform pick."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,9 @@ import numpy as np
 
 from ..api.options import Options
 from ..runtime.batching import Shape, call_batched, call_native, map_lanes
-from ..transcription.scaled_problem import PrimalDual, RowBounds, ScaledProblem
 from . import reference
 from .cuda import loader as cuda
-from .data import Layout, Linear, Method, Purpose, Qp, QpInfo, Settings, result_shapes
+from .data import Layout, Linear, Method, PrimalDual, Purpose, Qp, QpInfo, Settings, result_shapes
 from .native_systems import check_platform
 
 _DEFAULT_ITERATIONS = {Method.NEWTON: 500, Method.ADMM: 20_000}
@@ -29,42 +28,14 @@ def uses_native_code(options: Options) -> bool:
 
 
 def solve_qp(
-    nlp: ScaledProblem,
-    options: Options,
-    purpose: Purpose,
-    arrays: Mapping[str, jax.Array],
-    bounds: RowBounds,
-    *,
-    pinned: int,
-    start: PrimalDual,
-    wanted: Any = True,
-    regularisation: Any = 0.0,
-    largest_multiplier: Any = 0.0,
-    cold_start: Any = False,
-    needs_proof: Any = False,
+    qp: Qp, layout: Layout, settings: Settings, options: Options
 ) -> tuple[PrimalDual, QpInfo]:
-    """`arrays` holds the QP's matrices and vectors by name. A start with no rows of z is zero."""
-    qp = Qp(
-        **{name: array for name, array in arrays.items() if name in Qp._fields},
-        **bounds._asdict(),
-        start=start.z,
-        costates=start.costates,
-        multipliers=start.multipliers,
-        request=jnp.array(
-            [[wanted, regularisation, largest_multiplier, cold_start, needs_proof | nlp.affine]],
-            jnp.float64,
-        ),
-    )
-    layout = Layout(nlp.horizon, nlp.states, nlp.variables, nlp.bounded, pinned)
-    kernel = _QpKernel(layout, nlp.rows, _settings(nlp, options, purpose), options)
-    z, costates, multipliers, qp_info = call_batched(kernel, *qp)
-    status, iterations, *rest = jnp.unstack(qp_info)
-    return PrimalDual(z, costates, multipliers), QpInfo(
-        status.astype(int), iterations.astype(int), *rest
-    )
+    *point, info = call_batched(_QpKernel(layout, qp.values.shape[1], settings, options), *qp)
+    status, iterations, *rest = jnp.unstack(info)
+    return PrimalDual(*point), QpInfo(status.astype(int), iterations.astype(int), *rest)
 
 
-def _settings(nlp: ScaledProblem, options: Options, purpose: Purpose) -> Settings:
+def settings_for(options: Options, purpose: Purpose, largest_scale: float) -> Settings:
     if purpose == Purpose.DERIVATIVE:
         method = Method.ADMM if options.gradient_method == "admm" else Method.NEWTON
         iterations = _DERIVATIVE_ITERATIONS[method]
@@ -74,14 +45,9 @@ def _settings(nlp: ScaledProblem, options: Options, purpose: Purpose) -> Setting
         iterations = options.max_qp_iterations or _DEFAULT_ITERATIONS[method]
         dual = options.tolerance * (_STEP_ACCURACY if purpose == Purpose.STEP else 1.0)
         # A scaled row must also meet the tolerance in the user's units.
-        largest_scale = largest_row_scale(nlp)
         primal, acceptable = dual / largest_scale, options.tolerance / largest_scale
     admm = {name: getattr(options, name) for name in Settings._fields if name.startswith("admm_")}
     return Settings(method, purpose, iterations, dual, primal, acceptable, **admm)
-
-
-def largest_row_scale(nlp: ScaledProblem) -> float:
-    return float(max(1.0, *nlp.scale[: nlp.states], *nlp.row_scale))
 
 
 @dataclass(frozen=True)
@@ -104,11 +70,9 @@ class _QpKernel:
         check_platform(solver, platform)
         target = _native_target(self.options, platform)
         if target is None:
-
-            def one_lane(*qp: jax.Array) -> Sequence[jax.Array]:
-                return reference.solve(Qp(*qp), self.layout, self.settings, solver)
-
-            return map_lanes(one_lane, rank, *arrays)
+            return map_lanes(
+                partial(reference.solve, self.layout, self.settings, solver), rank, *arrays
+            )
         linear = Linear.PCG if solver == "pcg" else Linear.CHOLESKY
         attributes = self.settings.attributes(self.layout, linear)
         if platform == "cuda":

@@ -9,11 +9,12 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src import dispatch
-from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.typing import ArrayLike, DTypeLike
 
-from .native import physical_memory
+from turbompc_gym.common.trees import PyTree, Tree
+
+from .jax_internals import NEEDS_DEVICES, Primitive, ShapedArray, batching, mlir
+from .native import native
 from .partitioning import split_by_lanes
 from .sharding import check_unvarying
 
@@ -34,7 +35,7 @@ class Kernel(Protocol):
         """Runs it on arrays with `rank` batch dimensions, of size 1 where an array is shared."""
 
 
-def call_batched(kernel: Kernel, *arrays: Any) -> list[jax.Array]:
+def call_batched(kernel: Kernel, *arrays: ArrayLike) -> list[jax.Array]:
     """Calls the kernel once for the whole batch, when the platform is known."""
     return _call.bind(*arrays, kernel=kernel, rank=0)
 
@@ -44,11 +45,11 @@ def any_lane(condition: jax.Array) -> jax.Array:
     return _any.bind(condition)
 
 
-def batch_shape(rank: int, arrays: Sequence[Any]) -> tuple[int, ...]:
+def batch_shape(rank: int, arrays: Sequence[jax.Array | ShapedArray]) -> tuple[int, ...]:
     return np.broadcast_shapes(*(array.shape[:rank] for array in arrays))
 
 
-def map_lanes(function: Callable[..., Any], rank: int, *arrays: jax.Array) -> Any:
+def map_lanes(function: Callable[..., Tree], rank: int, *arrays: jax.Array) -> Tree:
     """Maps a function of one lane over the batch, leaving shared arrays shared."""
     if rank == 0:
         return function(*arrays)
@@ -64,11 +65,11 @@ def call_native(
     rank: int,
     tables: Sequence[np.ndarray],
     arrays: Sequence[jax.Array],
-    **attributes: Any,
+    **attributes: float | np.integer,
 ) -> Sequence[jax.Array]:
     """Calls an FFI handler on constant tables and batched arrays, each device on its own lanes."""
 
-    def call(*operands: Any) -> Sequence[jax.Array]:
+    def call(*operands: PyTree) -> Sequence[jax.Array]:
         batch = batch_shape(rank, operands[len(tables) :])
         results = [jax.ShapeDtypeStruct(*_in_batch(batch, shape)) for shape in shapes]
         return jax.ffi.ffi_call(target, results)(*operands, rank=rank, **attributes)
@@ -78,21 +79,21 @@ def call_native(
     return call(*tables, *arrays)
 
 
-def _in_batch(batch: tuple[int, ...], shape: Shape) -> tuple[tuple[int, ...], Any]:
+def _in_batch(batch: tuple[int, ...], shape: Shape) -> tuple[tuple[int, ...], DTypeLike]:
     if isinstance(shape, tuple):
         return batch + shape, np.float64
     return batch + shape.shape, shape.dtype
 
 
-def _result_types(*arrays: Any, kernel: Kernel, rank: int) -> list[Any]:
+def _result_types(*arrays: ShapedArray, kernel: Kernel, rank: int) -> list[ShapedArray]:
     check_unvarying(arrays)
     batch = batch_shape(rank, arrays)
-    return [jax.core.ShapedArray(*_in_batch(batch, shape)) for shape in kernel.shapes]
+    return [ShapedArray(*_in_batch(batch, shape)) for shape in kernel.shapes]
 
 
 def _batch_call(
-    arrays: Sequence[jax.Array], axes: Sequence[Any], *, kernel: Kernel, rank: int
-) -> Any:
+    arrays: Sequence[jax.Array], axes: Sequence[int | None], *, kernel: Kernel, rank: int
+) -> tuple[list[jax.Array], list[int]]:
     leading = [
         jnp.expand_dims(array, 0) if axis is None else jnp.moveaxis(array, axis, 0)
         for array, axis in zip(arrays, axes, strict=True)
@@ -101,14 +102,14 @@ def _batch_call(
     return results, [0] * len(results)
 
 
-def _lower_call(platform: str, context: Any, *operands: Any, kernel: Kernel, rank: int) -> Any:
+def _lower_call(platform: str, context: Any, *operands: object, kernel: Kernel, rank: int) -> Any:
     arrays = (*context.avals_in, *context.avals_out)
     needed = sum(8 * math.prod(array.shape) for array in arrays)
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
-    if platform == "cpu" and needed > devices * physical_memory():
+    if platform == "cpu" and needed > devices * native.physical_memory():
         raise MemoryError(
             f"this solve needs at least {needed / 2**30:,.0f} GiB, and the machine has "
-            f"{physical_memory() / 2**30:,.0f} GiB of memory: use a smaller batch or horizon"
+            f"{native.physical_memory() / 2**30:,.0f} GiB of memory: use a smaller batch or horizon"
         )
     token = _spans_devices.set(devices > 1)
     try:
@@ -117,26 +118,23 @@ def _lower_call(platform: str, context: Any, *operands: Any, kernel: Kernel, ran
         _spans_devices.reset(token)
 
 
-def _run_eagerly(*arrays: Any, kernel: Kernel, rank: int) -> Any:
+def _run_eagerly(*arrays: jax.Array, kernel: Kernel, rank: int) -> list[jax.Array]:
     with jax.disable_jit(False):
         return jax.jit(partial(_call.bind, kernel=kernel, rank=rank))(*arrays)
 
 
-_call = core.Primitive("turbompc_call")
+_call = Primitive("turbompc_call")
 _call.multiple_results = True
 _call.def_impl(_run_eagerly)
 _call.def_abstract_eval(_result_types)
-# The partitioned call that it lowers to needs the devices. The name is private to JAX: if it goes,
-# a sharded solve fails to lower, and the package still imports.
-_needs_devices: set[Any] = getattr(dispatch, "prim_requires_devices_during_lowering", set())
-_needs_devices.add(_call)
+NEEDS_DEVICES.add(_call)
 batching.primitive_batchers[_call] = _batch_call
 mlir.register_lowering(_call, partial(_lower_call, "other"))
 mlir.register_lowering(_call, partial(_lower_call, "cpu"), platform="cpu")
 mlir.register_lowering(_call, partial(_lower_call, "cuda"), platform="cuda")
 
-_any = core.Primitive("turbompc_any_lane")
+_any = Primitive("turbompc_any_lane")
 _any.def_impl(jnp.any)
-_any.def_abstract_eval(lambda condition: jax.core.ShapedArray((), np.bool_))
+_any.def_abstract_eval(lambda condition: ShapedArray((), np.bool_))
 batching.primitive_batchers[_any] = lambda arrays, axes: (_any.bind(*arrays), None)
 mlir.register_lowering(_any, mlir.lower_fun(jnp.any, multiple_results=False))

@@ -1,11 +1,13 @@
 """Splits a batched native call between devices, so that each device solves its own lanes."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.custom_partitioning import custom_partitioning
+
+from turbompc_gym.common.trees import PyTree
+
+from .jax_internals import custom_partitioning
 
 Call = Callable[..., Sequence[jax.Array]]
 
@@ -23,14 +25,14 @@ def split_by_lanes(
     def local(_: jax.Array, *operands: jax.Array) -> Sequence[jax.Array]:
         return tuple(call(*operands))
 
-    def partition(mesh: Any, operands: Any, results: Any) -> Any:
+    def partition(mesh: jax.sharding.Mesh, operands: PyTree, results: PyTree) -> PyTree:
         return mesh, local, *jax.tree.map(lambda array: array.sharding, (results, operands))
 
     results = jax.eval_shape(local, *tables, *arrays)
     batch = results[0].shape[:rank]
     whole: list[str] = []
 
-    def factors(array: Any, batched: bool) -> str:
+    def factors(array: jax.Array | np.ndarray, batched: bool) -> str:
         names = []
         for axis, size in enumerate(array.shape):
             if batched and axis < rank and size == batch[axis]:

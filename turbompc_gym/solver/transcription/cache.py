@@ -7,16 +7,19 @@ leaf is *held*: it is passed as it is, and the problem is traced again for each 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..api.messages import Name, NeedsValueError, SlowPathWarning
 from ..api.problem import CACHE, Problem, check_size
+from ..api.solution import Solution
+from ..compiler.terms import ParameterLeaves
+from ..runtime.jax_internals import is_traced
 from .params import Params
 from .scaled_problem import ScaledProblem
-from .tracing import ParameterLeaves, Tracing
+from .tracing import Tracing
 
 _KEPT_TRACES = 16  # for each problem: one for each structure of params that it is solved with
 
@@ -25,8 +28,8 @@ Held = frozenset[int]
 
 class Prepared(NamedTuple):
     nlp: ScaledProblem
-    closed_over: tuple[Any, ...]
-    solve: Callable[..., Any]
+    closed_over: ParameterLeaves
+    solve: Callable[..., Solution]
 
 
 @dataclass
@@ -45,7 +48,7 @@ class _Trace(NamedTuple):
 
 
 def prepare(
-    problem: Problem, params: Any, solve: Callable[..., Any]
+    problem: Problem, params: object, solve: Callable[..., Solution]
 ) -> tuple[Prepared, ParameterLeaves]:
     """The traced problem, with `solve(nlp, options, ...)` jitted for it, and its inputs."""
     if not isinstance(problem, Problem):
@@ -68,7 +71,7 @@ def prepare(
         tracing.warn_of_bad_indices()
         jitted = jax.jit(partial(solve, nlp), static_argnums=0)
         prepared = Prepared(nlp, tuple(tracing.closed_over), jitted)
-        if not any(isinstance(value, jax.core.Tracer) for value in prepared.closed_over):
+        if not is_traced(prepared.closed_over):
             if len(cache.traces) >= _KEPT_TRACES:
                 cache.traces.clear()
                 cache.held.clear()

@@ -4,12 +4,12 @@ It reads the function and not its derivatives, because those of `abs` or `floor`
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
-from jax.extend import core
 
+from ..compiler.flatten import interpret
 from ..compiler.primitives import is_on_arrays, obstacle
+from ..runtime.jax_internals import Jaxpr, JaxprEqn
 
 # Maps each degree that is present to whether its coefficient can change with t. None is
 # anything that is not known to be a polynomial of degree two or less.
@@ -36,35 +36,23 @@ _LINEAR_IN = {
 }
 
 
-def analyse(jaxpr: core.Jaxpr, inputs: Sequence[Polynomial]) -> list[Polynomial]:
-    known: dict[Any, Polynomial] = dict.fromkeys(jaxpr.constvars, CONSTANT)
-    known.update(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atom: Any) -> Polynomial:
-        return CONSTANT if isinstance(atom, core.Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
+def analyse(jaxpr: Jaxpr, inputs: Sequence[Polynomial]) -> list[Polynomial]:
+    def apply(_: int, equation: JaxprEqn, operands: list[Polynomial]) -> list[Polynomial]:
         if not is_on_arrays(equation):
-            results: list[Polynomial] = [None] * len(equation.outvars)
-        elif equation.primitive.name == "jit" and not obstacle(equation):
-            results = analyse(equation.params["jaxpr"].jaxpr, operands)
-        else:
-            results = [_apply(equation, operands)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+            return [None] * len(equation.outvars)
+        if equation.primitive.name == "jit" and not obstacle(equation):
+            return analyse(equation.params["jaxpr"].jaxpr, operands)
+        return [_apply(equation, operands)] * len(equation.outvars)
+
+    inputs = [*[CONSTANT] * len(jaxpr.constvars), *inputs]
+    return list(map(interpret(jaxpr, inputs, apply, lambda _: CONSTANT), jaxpr.outvars))
 
 
 def has_degree(polynomial: Polynomial, at_most: int) -> bool:
     return polynomial is not None and max(polynomial) <= at_most
 
 
-def has_fixed_derivative(polynomial: Polynomial, order: int) -> bool:
-    """Whether the derivative of this order is the same at every point and every stage."""
-    return polynomial is not None and max(polynomial) <= order and not polynomial.get(order)
-
-
-def _apply(equation: core.JaxprEqn, operands: list[Polynomial]) -> Polynomial:
+def _apply(equation: JaxprEqn, operands: list[Polynomial]) -> Polynomial:
     name = equation.primitive.name
     if all(has_degree(operand, 0) for operand in operands):
         return _sum(operands) if operands else CONSTANT

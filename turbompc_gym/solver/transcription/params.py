@@ -15,23 +15,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.terms import ParameterLeaves
+from ..runtime.jax_internals import Tracer
+
 _IMMUTABLE = (str, bytes, bool, int, range, np.dtype, type(None))
 _HEAP_TYPE = 1 << 9  # the flag of a class that Python code may have defined
 _DEEPEST_SETTING = 8  # levels of containers and classes that are read inside a class or a module
 
 
 class _Part(NamedTuple):
-    key: Any  # equal for two parts that trace alike, given the same numbers
-    build: Callable[[Sequence[Any]], Any]  # from all the leaves of the params
+    key: object  # equal for two parts that trace alike, given the same numbers
+    build: Callable[[Sequence[object]], object]  # from all the leaves of the params
 
 
 class Params:
     """`leaves` are its numbers and arrays, as they were given."""
 
-    def __init__(self, params: Any) -> None:
+    def __init__(self, params: object) -> None:
         self.leaves: list[Any] = []
         self.in_objects: set[int] = set()  # the leaves that were found among attributes
-        self._seen: dict[int, tuple[_Part, Any]] = {}  # by id; holding a thing keeps its id unique
+        self._seen: dict[
+            int, tuple[_Part, object]
+        ] = {}  # by id; holding a thing keeps its id unique
         self._open: list[int] = []
         self._captured: set[int] = set()  # the ids of what a copy would still point to
         items, structure = jax.tree.flatten(params)
@@ -46,9 +51,9 @@ class Params:
 
     def known(self, chosen: Collection[int]) -> frozenset[int]:
         """Those of these leaves that are not traced."""
-        return frozenset(i for i in chosen if not isinstance(self.leaves[i], jax.core.Tracer))
+        return frozenset(i for i in chosen if not isinstance(self.leaves[i], Tracer))
 
-    def single(self, kind: Any) -> frozenset[int]:
+    def single(self, kind: type) -> frozenset[int]:
         """The leaves that are one number of this kind, such as `np.integer`, and not traced."""
         types = enumerate(map(_type_of, self.leaves))
         return self.known(
@@ -58,21 +63,21 @@ class Params:
     def values(self, held: Collection[int]) -> Hashable:
         return tuple((i, _fingerprint(self.leaves[i])) for i in sorted(held))
 
-    def numbers(self, held: Collection[int]) -> tuple[Any, ...]:
+    def numbers(self, held: Collection[int]) -> ParameterLeaves:
         """The leaves that are not held, in double precision."""
         return tuple(_widened(leaf) for i, leaf in enumerate(self.leaves) if i not in held)
 
-    def rebuild(self, held: Collection[int], numbers: Sequence[Any]) -> Any:
+    def rebuild(self, held: Collection[int], numbers: Sequence[object]) -> object:
         """The params, with these numbers in place of the leaves that are not held."""
         rest = iter(numbers)
         return self._root.build([x if i in held else next(rest) for i, x in enumerate(self.leaves)])
 
-    def _leaf(self, value: Any) -> _Part:
+    def _leaf(self, value: object) -> _Part:
         index = len(self.leaves)
         self.leaves.append(value)
         return _Part(index, lambda leaves: leaves[index])
 
-    def _part(self, thing: Any) -> _Part:
+    def _part(self, thing: object) -> _Part:
         if _is_attribute_number(thing):
             self.in_objects.add(len(self.leaves))
             return self._leaf(thing)
@@ -87,7 +92,7 @@ class Params:
             self._open.pop()
         return self._seen[id(thing)][0]
 
-    def _container(self, thing: Any) -> _Part:
+    def _container(self, thing: object) -> _Part:
         opened = _opened(thing)
         if opened is None:
             self._captured.update(map(id, filter(_has_attributes, _closed_over(thing))))
@@ -97,19 +102,21 @@ class Params:
         if not children and _has_attributes(thing) and not isinstance(thing, dict | list):
             label = label, _Identity(thing)  # a marker, which only `is` can tell from another
 
-        def copy_if_changed(built: list[Any]) -> Any:
+        def copy_if_changed(built: list[object]) -> object:
             same = all(new is old for new, old in zip(built, children, strict=True))
             return thing if same else assemble(built)
 
         return _joined(label, parts, copy_if_changed)
 
 
-def _joined(label: Hashable, parts: list[_Part], assemble: Callable[[list[Any]], Any]) -> _Part:
+def _joined(
+    label: Hashable, parts: list[_Part], assemble: Callable[[list[object]], object]
+) -> _Part:
     key = label, *(part.key for part in parts)
     return _Part(key, lambda leaves: assemble([part.build(leaves) for part in parts]))
 
 
-def _opened(thing: Any) -> tuple[Any, list[Any], Callable[[list[Any]], Any]] | None:
+def _opened(thing: Any) -> tuple[object, list[object], Callable[[list[object]], object]] | None:
     """A label, the children, and how to make its like from other children."""
     kind = type(thing)
     if kind is dict:  # JAX would sort the keys
@@ -129,7 +136,7 @@ def _opened(thing: Any) -> tuple[Any, list[Any], Callable[[list[Any]], Any]] | N
     if base is list:
         entries = dict(enumerate(list.copy(thing)))
 
-    def assemble(values: list[Any]) -> Any:
+    def assemble(values: list[object]) -> object:
         copy = kind() if kind is types.SimpleNamespace else base.__new__(kind)
         if base is dict:
             dict.update(copy, zip(entries, values, strict=False))
@@ -150,7 +157,7 @@ def _base(kind: type) -> Any:
     return next(b for b in (dict, list, types.SimpleNamespace, object) if issubclass(kind, b))
 
 
-def _has_attributes(thing: Any) -> bool:
+def _has_attributes(thing: object) -> bool:
     """Whether its attributes and entries are all there is to it, so that they make a copy."""
     kind, base = type(thing), _base(type(thing))
     if not all(k in (object, base) or k.__flags__ & _HEAP_TYPE for k in kind.__mro__):
@@ -166,9 +173,9 @@ def _has_attributes(thing: Any) -> bool:
     return True
 
 
-def _attributes(thing: Any) -> dict[tuple[str, Any], Any]:
+def _attributes(thing: object) -> dict[tuple[str, Any], object]:
     """By name and, for one of `__slots__`, its descriptor."""
-    found: dict[tuple[str, Any], Any] = {}
+    found: dict[tuple[str, Any], object] = {}
     with contextlib.suppress(AttributeError):
         found = {(k, None): v for k, v in object.__getattribute__(thing, "__dict__").items()}
     for kind in type(thing).__mro__:
@@ -180,7 +187,7 @@ def _attributes(thing: Any) -> dict[tuple[str, Any], Any]:
     return found
 
 
-def _settings(holder: Any, within: tuple[int, ...] = ()) -> Hashable:
+def _settings(holder: object, within: tuple[int, ...] = ()) -> Hashable:
     """The data among the attributes of something that is not copied, such as a class."""
     return tuple(
         (name, _setting(value, (*within, id(holder))))
@@ -190,12 +197,12 @@ def _settings(holder: Any, within: tuple[int, ...] = ()) -> Hashable:
     )
 
 
-def _class_settings(thing: Any, within: tuple[int, ...] = ()) -> Hashable:
+def _class_settings(thing: object, within: tuple[int, ...] = ()) -> Hashable:
     kind = type(thing)
     return _settings(kind, within) if kind.__flags__ & _HEAP_TYPE else ()
 
 
-def _is_setting(name: str, value: Any, scope: Any) -> bool:
+def _is_setting(name: str, value: object, scope: object) -> bool:
     """Libraries keep their caches under private names, and imports would lead everywhere."""
     if isinstance(value, str) or _is_numeric(value):
         return True
@@ -204,7 +211,7 @@ def _is_setting(name: str, value: Any, scope: Any) -> bool:
     return not name.startswith("_") and not hasattr(type(value), "__get__")
 
 
-def _setting(value: Any, within: tuple[int, ...]) -> Hashable:
+def _setting(value: object, within: tuple[int, ...]) -> Hashable:
     if isinstance(value, _IMMUTABLE) or _is_numeric(value):
         return _fingerprint(value)
     if id(value) not in within and len(within) <= _DEEPEST_SETTING:
@@ -218,7 +225,7 @@ def _setting(value: Any, within: tuple[int, ...]) -> Hashable:
     return _Identity(value)
 
 
-def _closed_over(thing: Any) -> Iterator[Any]:
+def _closed_over(thing: object) -> Iterator[object]:
     """What a function keeps a reference to."""
     if callable(thing) and not isinstance(thing, type):
         thing = getattr(thing, "__wrapped__", thing)
@@ -234,7 +241,7 @@ def _closed_over(thing: Any) -> Iterator[Any]:
 class _Identity:
     """Equal only for one and the same thing."""
 
-    def __init__(self, thing: Any) -> None:
+    def __init__(self, thing: object) -> None:
         self._thing = thing
 
     def __hash__(self) -> int:
@@ -244,13 +251,13 @@ class _Identity:
         return isinstance(other, _Identity) and other._thing is self._thing
 
 
-def _fingerprint(thing: Any) -> Any:
+def _fingerprint(thing: object) -> object:
     """Changes when the thing does, as far as that can be seen."""
     if isinstance(thing, _IMMUTABLE):
         return type(thing), thing
     if isinstance(thing, type | types.ModuleType):
         return thing, _settings(thing)
-    if isinstance(thing, jax.core.Tracer):
+    if isinstance(thing, Tracer):
         return object()
     if isinstance(thing, jax.Array) and isinstance(thing.dtype, np.dtype):
         thing = np.asarray(thing)
@@ -266,13 +273,13 @@ def _fingerprint(thing: Any) -> Any:
         return thing, _settings(thing)
 
 
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, bool | int | float | jax.Array) or hasattr(type(leaf), "aval")
 
 
-def _is_attribute_number(thing: Any) -> bool:
+def _is_attribute_number(thing: object) -> bool:
     """A flag is left alone for `if` and `is`, and so is a subclass, with ways of its own."""
     if isinstance(thing, bool | np.bool_):
         return False
@@ -280,14 +287,14 @@ def _is_attribute_number(thing: Any) -> bool:
     return _is_numeric(thing) and (plain or hasattr(type(thing), "aval"))
 
 
-def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
+def _type_of(leaf: Any) -> tuple[tuple[int, ...], np.dtype]:
     if isinstance(leaf, bool | int | float):
         leaf = np.asarray(leaf)
     return leaf.shape, np.dtype(float) if _is_narrow(leaf.dtype) else leaf.dtype
 
 
 @functools.cache
-def _is_narrow(dtype: Any) -> bool:
+def _is_narrow(dtype: np.dtype) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.floating)) and dtype != np.float64
 
 

@@ -2,37 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from turbompc_gym.common.trees import PyTree
+
 from ..api.checks import known_value
-from ..api.constraints import Constraint, the_control, the_state
+from ..api.constraints import Constraint, lacks_bounds, the_control, the_state
 from ..api.messages import Name, call_user, describe
 from ..api.problem import MAX_ROWS, Problem, check_size, variable_scale
+from ..compiler.terms import ParameterLeaves
+from ..qp.optimality import RowBounds
+from ..runtime.arrays import as_slice, scaled
 from .degree import has_degree
-from .tracing import ParameterLeaves, Traced, Tracing
+from .tracing import Traced, Tracing
 
 # A slack weight of zero is this one: its row is off, and the derivative in the weight still right.
 _SMALLEST_WEIGHT = 1e-100
-
-
-class PrimalDual(NamedTuple):
-    """Scaled variables (N + 1, n), and the multipliers of the dynamics and of the rows."""
-
-    z: jax.Array
-    costates: jax.Array
-    multipliers: jax.Array
-
-
-class RowBounds(NamedTuple):
-    """Each (N + 1, rows). Softness is 1 / slack weight. A row is free outside its stages."""
-
-    lower: jax.Array
-    upper: jax.Array
-    inverse_weight: jax.Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +82,17 @@ class ScaledProblem:
         check_size(problem, self.rows)
         self.general = self.rows - len(self.bounded)
 
-        costs = (self.cost, self.coupling_cost, self.terminal_cost)
-        self.costs = [function for function in costs if function]
-        constraints = [self.dynamics, *(rows.function for rows in self.blocks if rows.function)]
-        self.affine = all(has_degree(function.polynomial, 1) for function in constraints)
+        self.largest_row_scale = float(max(1.0, *self.scale[: self.states], *self.row_scale))
+        self.affine = not any(function.curved for function in self.functions[len(self.costs) :])
         self.quadratic = all(has_degree(function.polynomial, 2) for function in self.costs)
+
+    @property
+    def costs(self) -> list[Traced]:
+        return [cost for cost in (self.cost, self.coupling_cost, self.terminal_cost) if cost]
+
+    @property
+    def functions(self) -> list[Traced]:
+        return [*self.costs, self.dynamics, *(x.function for x in self.blocks if x.function)]
 
     def bounds(self, leaves: ParameterLeaves) -> RowBounds:
         free = np.array([-np.inf, np.inf, 0.0])[:, None]
@@ -129,7 +124,7 @@ class ScaledProblem:
         stages: np.ndarray,
         vectors: int,
     ) -> Traced:
-        def of_scaled(*arguments: Any) -> jax.Array:
+        def of_scaled(*arguments: PyTree) -> jax.Array:
             stages = [scaled(z, self.scale) for z in arguments[:vectors]]
             halves = [half for z in stages for half in (z[: self.states], z[self.states :])]
             return function(*halves, *arguments[vectors:])
@@ -155,7 +150,7 @@ class ScaledProblem:
             kept, variables, scale = np.arange(size), np.zeros(0, int), np.ones(size)
         _warn_of_mistakes(title, constraint, function)
 
-        def bounds(p: Any, t: jax.Array) -> jax.Array:
+        def bounds(p: object, t: jax.Array) -> jax.Array:
             def field(label: str) -> jax.Array:
                 given = getattr(constraint, label)
                 given = np.inf if given is None else given
@@ -177,20 +172,8 @@ class ScaledProblem:
         return Rows(title, function, variables, traced_bounds, stages, columns, scale)
 
 
-def as_slice(indices: np.ndarray) -> slice | np.ndarray:
-    """A slice for consecutive indices, which XLA handles far better than a gather."""
-    first = int(indices[0]) if len(indices) else 0
-    consecutive = np.array_equal(indices, np.arange(first, first + len(indices)))
-    return slice(first, first + len(indices)) if consecutive else indices
-
-
-def scaled(value: jax.Array, scale: np.ndarray) -> jax.Array:
-    """XLA would spend a pass over the array on a vector of ones."""
-    return value * scale if np.any(scale != 1) else value
-
-
-def _scalar(name: Name, part: str, function: Callable[..., Any]) -> Callable[..., jax.Array]:
-    def checked(*arguments: Any) -> jax.Array:
+def _scalar(name: Name, part: str, function: Callable[..., object]) -> Callable[..., jax.Array]:
+    def checked(*arguments: PyTree) -> jax.Array:
         value = _result(part, function, arguments)
         if value.size != 1:
             raise ValueError(f"{part} must return one number, but returns shape {value.shape}")
@@ -203,8 +186,8 @@ def _scalar(name: Name, part: str, function: Callable[..., Any]) -> Callable[...
     return checked
 
 
-def _vector(part: str, function: Callable[..., Any]) -> Callable[..., jax.Array]:
-    def checked(*arguments: Any) -> jax.Array:
+def _vector(part: str, function: Callable[..., object]) -> Callable[..., jax.Array]:
+    def checked(*arguments: PyTree) -> jax.Array:
         value = _result(part, function, arguments)
         if value.ndim > 1:
             raise ValueError(f"{part} must return a number or a vector, not shape {value.shape}")
@@ -213,7 +196,7 @@ def _vector(part: str, function: Callable[..., Any]) -> Callable[..., jax.Array]
     return checked
 
 
-def _result(part: str, function: Callable[..., Any], arguments: Any) -> jax.Array:
+def _result(part: str, function: Callable[..., object], arguments: tuple[PyTree, ...]) -> jax.Array:
     expected = "x, u, p, t" if len(arguments) == 4 else "x, u, x_next, u_next, p, t"
     return jnp.asarray(call_user(part, function, expected, *arguments))
 
@@ -226,7 +209,7 @@ def _warn_of_mistakes(name: Name, constraint: Constraint, function: Traced | Non
             "slope, so the solver cannot enforce it. Return the quantity and give its bound: "
             "Constraint(lambda x, u, p, t: u[0], lower=-0.1)",
         )
-    elif constraint.lacks_bounds():
+    elif lacks_bounds(constraint):
         name.warn_once("bounds", "has no bound, so it has no effect: give lower, upper or both")
 
 

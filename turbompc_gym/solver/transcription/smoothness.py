@@ -14,12 +14,13 @@ from weakref import WeakKeyDictionary
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from ..compiler.flatten import Operation, bind
+from ..compiler.flatten import Operation, interpret
 from ..compiler.intervals import Interval, operand_intervals
+from ..compiler.terms import ParameterLeaves
+from ..runtime.jax_internals import Jaxpr, JaxprEqn, Tracer, bind, jaxprs_in_params
 from .scaled_problem import ScaledProblem
-from .tracing import ParameterLeaves, Traced
+from .tracing import Traced
 
 # Operations that have a value but no slope, or no curvature, where their first operand has this
 # size. For atan2, both must.
@@ -35,7 +36,10 @@ _REARRANGEMENTS = {
     *("broadcast_in_dim", "rev", "pad", "reduce_sum"),
 }
 
-_is_singular: WeakKeyDictionary[core.Jaxpr, bool] = WeakKeyDictionary()
+Mask = np.ndarray | bool
+Arrays = list[jax.Array]
+
+_is_singular: WeakKeyDictionary[Jaxpr, bool] = WeakKeyDictionary()
 
 
 def is_singular(function: Traced) -> bool:
@@ -55,14 +59,6 @@ def is_rough(function: Traced) -> bool:
 def is_kinked(function: Traced) -> bool:
     """Whether its slope can jump."""
     return _uses(function, _KINKS)
-
-
-def functions_of(nlp: ScaledProblem) -> list[Traced]:
-    return [
-        *nlp.costs,
-        nlp.dynamics,
-        *(rows.function for rows in nlp.blocks if rows.function),
-    ]
 
 
 def sparing_the_start(
@@ -92,9 +88,8 @@ class _Spared(Traced):
     def __call__(self, leaves: ParameterLeaves, *arguments: jax.Array) -> jax.Array:
         z, *rest, t = arguments
         closed = jax.make_jaxpr(super().__call__)(leaves, *arguments)
-        varies: list[Any] = [False] * len(closed.consts) + [
-            i in self.moved for i in range(len(leaves))
-        ]
+        fixed = [False] * len(closed.consts)
+        varies: list[Mask] = [*fixed, *(i in self.moved for i in range(len(leaves)))]
         varies += [np.arange(len(z)) >= self.pinned, *[True] * len(rest), False]
         return _evaluate(closed.jaxpr, varies, t == 0, *closed.consts, *leaves, *arguments)[0]
 
@@ -108,80 +103,73 @@ def _uses(function: Traced, names: Collection[str]) -> bool:
 def _may_be_singular(operation: Operation, operands: list[Interval]) -> bool:
     name = operation.equation.primitive.name
     if name not in _SINGULAR:
-        bodies = core.jaxprs_in_params(operation.equation.params)
+        bodies = jaxprs_in_params(operation.equation.params)
         return any(step.primitive.name in _SINGULAR for body in bodies for step in _equations(body))
-    size, tested = _SINGULAR[name], _tested(name, operands)
+    size, tested = _SINGULAR[name], operands[: 1 + (name == "atan2")]
     return all(low <= size <= high or low <= -size <= high for low, high in tested)
 
 
-def _tested(name: str, operands: list[Any]) -> list[Any]:
-    return operands if name == "atan2" else operands[:1]
-
-
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in jaxprs_in_params(equation.params):
             yield from _equations(inner)
 
 
-def _body(equation: core.JaxprEqn) -> Any:
+def _body(equation: JaxprEqn) -> Any:
     return equation.params["jaxpr"] if equation.primitive.name in ("jit", "pjit") else None
 
 
-def _dependence(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> tuple[Callable[[Any], Any], bool]:
+def _dependence(
+    jaxpr: Jaxpr, inputs: Sequence[Mask]
+) -> tuple[Callable[[object], np.ndarray], bool]:
     """Which entries of each value may change with those of the inputs that do; and whether there
     is a singular operation on entries that do not. The inputs begin with the constants."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    spared = []
 
-    def read(atom: Any) -> np.ndarray:
-        return np.broadcast_to(not isinstance(atom, core.Literal) and known[atom], atom.aval.shape)
-
-    spared = False
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+    def apply(_: int, equation: JaxprEqn, masks: list[Mask]) -> list[Mask]:
+        name, shapes = (
+            equation.primitive.name,
+            [getattr(x.aval, "shape", ()) for x in equation.invars],
+        )
+        operands: list[np.ndarray] = list(map(np.broadcast_to, masks, shapes))
         if body := _body(equation):
-            inner, found = _dependence(body.jaxpr, [False] * len(body.consts) + operands)
-            results, spared = [inner(atom) for atom in body.jaxpr.outvars], spared or found
-        elif name in _ELEMENTWISE:
-            results = [reduce(np.logical_or, operands)]
-            spared = spared or (name in _SINGULAR and not results[0].all())
-        elif name in _REARRANGEMENTS and len({bool(x) for o in operands for x in o.flat}) > 1:
+            inner, found = _dependence(body.jaxpr, [*[False] * len(body.consts), *operands])
+            spared.append(found)
+            return [inner(atom) for atom in body.jaxpr.outvars]
+        if name in _ELEMENTWISE:
+            result = reduce(np.logical_or, operands)
+            spared.append(name in _SINGULAR and not result.all())
+            return [result]
+        if name in _REARRANGEMENTS and len({bool(x) for o in operands for x in o.flat}) > 1:
             with jax.ensure_compile_time_eval():
                 moved = bind(equation, *(operand.astype(float) for operand in operands))
-            results = [np.asarray(result) > 0 for result in moved]
-        else:
-            results = [any(operand.any() for operand in operands)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return read, spared
+            return [np.asarray(result) > 0 for result in moved]
+        return [any(operand.any() for operand in operands)] * len(equation.outvars)
+
+    read = interpret(jaxpr, inputs, apply, lambda _: False)
+    return lambda atom: np.broadcast_to(read(atom), atom.aval.shape), any(spared)
 
 
-def _evaluate(jaxpr: core.Jaxpr, varies: Sequence[Any], first: jax.Array, *inputs: Any) -> Any:
+def _evaluate(jaxpr: Jaxpr, varies: Sequence[Mask], first: jax.Array, *inputs: jax.Array) -> Arrays:
     varying, _ = _dependence(jaxpr, varies)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else known[atom]
+    def apply(_: int, equation: JaxprEqn, operands: Arrays) -> Arrays:
+        name, body = equation.primitive.name, _body(equation)
+        masks: list[Mask] = [varying(atom) for atom in equation.invars]
+        if body and _dependence(body.jaxpr, masks := [*[False] * len(body.consts), *masks])[1]:
+            return jax.jit(partial(_evaluate, body.jaxpr, masks))(first, *body.consts, *operands)
+        if name not in _SINGULAR or varying(equation.outvars[0]).all():
+            return bind(equation, *operands)
+        met = [jnp.abs(operand) == _SINGULAR[name] for operand in operands[: 1 + (name == "atan2")]]
+        # The hold on the result stops NaN in forward mode, and that on the operands in reverse.
+        hold = partial(_held, reduce(jnp.logical_and, met, first & ~varying(equation.outvars[0])))
+        return [hold(bind(equation, *map(hold, operands))[0])]
 
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
-        body, masks = _body(equation), [varying(atom) for atom in equation.invars]
-        if body and _dependence(body.jaxpr, masks := [False] * len(body.consts) + masks)[1]:
-            inner = jax.jit(partial(_evaluate, body.jaxpr, masks))
-            results = inner(first, *body.consts, *operands)
-        elif name in _SINGULAR and not varying(equation.outvars[0]).all():
-            met = [jnp.abs(operand) == _SINGULAR[name] for operand in _tested(name, operands)]
-            held = reduce(jnp.logical_and, met, first & ~varying(equation.outvars[0]))
-            # The hold on the result stops NaN in forward mode, and that on the operands in reverse.
-            hold = partial(_held, held)
-            results = [hold(bind(equation, *map(hold, operands))[0])]
-        else:
-            results = bind(equation, *operands)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return list(map(interpret(jaxpr, inputs, apply), jaxpr.outvars))
 
 
-def _held(where: jax.Array, value: Any) -> Any:
-    if not isinstance(value, jax.core.Tracer):
+def _held(where: jax.Array, value: jax.Array) -> jax.Array:
+    if not isinstance(value, Tracer):
         return value
     return jnp.where(where, jax.lax.stop_gradient(value), value)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from ..api.messages import Name
 from ..compiler.flatten import Depends, Operation, Place, Value, flatten
@@ -15,12 +15,11 @@ from ..compiler.guards import call_guarded
 from ..compiler.primitives import PLAIN_CALLS, is_on_arrays
 from ..compiler.ranges import find_bad_index
 from ..compiler.rules import MOVES
+from ..compiler.terms import ParameterLeaves
 from ..compiler.unused import Guard, find_guards
+from ..runtime.jax_internals import Jaxpr, ShapedArray, Tracer, eval_jaxpr, jaxprs_in_params
 from . import degree
 from .params import Params
-
-# The traced leaves of `params`, then the values that the problem's functions close over.
-ParameterLeaves = tuple[jax.Array, ...]
 
 # Smaller constants stay inside the functions, where their zeros can be folded away.
 _LARGEST_INLINE_CONSTANT = 4096
@@ -31,28 +30,37 @@ class Traced:
     """A pure function of `(leaves, *vectors, t)` with one array as its result."""
 
     name: Name
-    jaxpr: core.Jaxpr
+    jaxpr: Jaxpr
     constants: tuple[int | np.ndarray, ...]  # each is a value, or its place among the leaves
     leaf_count: int
     guards: Mapping[Place, Guard]
 
     def __call__(self, leaves: ParameterLeaves, *arguments: jax.Array) -> jax.Array:
-        constants = [leaves[c] if isinstance(c, int) else c for c in self.constants]
+        constants: list[Any] = [leaves[c] if isinstance(c, int) else c for c in self.constants]
         inputs = [*leaves[: self.leaf_count], *arguments]
         if self.guards:
-            point = slice(self.leaf_count, -1)
-            return call_guarded(self.jaxpr, self.guards, constants, inputs, point)[0]
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs)[0]
+            point = slice(-len(arguments), -1)
+            return call_guarded(self.jaxpr, self.guards, [*constants, *inputs], point)[0]
+        return eval_jaxpr(self.jaxpr, constants, *inputs)[0]
 
     @property
     def size(self) -> int:
         return int(np.prod(self.jaxpr.outvars[0].aval.shape))  # type: ignore[attr-defined]
 
-    @property
+    @cached_property
     def polynomial(self) -> degree.Polynomial:
         vectors = len(self.jaxpr.invars) - self.leaf_count - 1
         inputs = [degree.CONSTANT] * self.leaf_count + [degree.VARIABLE] * vectors
         return degree.analyse(self.jaxpr, [*inputs, degree.TIME])[0]
+
+    @property
+    def curved(self) -> bool:
+        return not degree.has_degree(self.polynomial, 1)
+
+    def has_fixed_derivative(self, order: int) -> bool:
+        """Whether the derivative of this order is the same at every point and every stage."""
+        terms = self.polynomial
+        return terms is not None and max(terms) <= order and not terms.get(order)
 
     def operations(self) -> list[Operation]:
         constants, inputs = _inputs(self)
@@ -91,13 +99,13 @@ class Tracing:
         self._params, self._held, self._told = params, held, told
         self._numbers = params.numbers(held)
         self._traced: list[tuple[Traced, np.ndarray]] = []
-        self.closed_over: list[Any] = []
+        self.closed_over: list[jax.Array] = []
 
     def name(self, text: str) -> Name:
         return Name(text, self._told)
 
     def trace(
-        self, name: Name, function: Callable[..., Any], stages: np.ndarray, *sizes: int
+        self, name: Name, function: Callable[..., object], stages: np.ndarray, *sizes: int
     ) -> Traced:
         """Traces `function(*vectors, p, t)` for vectors of these sizes, to run at these stages."""
 
@@ -145,13 +153,13 @@ class Tracing:
             for operation in operations:
                 used = set().union(*(sources.get(x, ()) for x in operation.operands))
                 on_point = any(x.depends == Depends.POINT for x in operation.operands)
-                if on_point or any(core.jaxprs_in_params(operation.equation.params)):
+                if on_point or any(jaxprs_in_params(operation.equation.params)):
                     found |= used
                 sources |= {x: used for x in operation.results if _is_integer(x.aval)}
         return found
 
-    def _place(self, constant: Any) -> int | np.ndarray:
-        if not isinstance(constant, jax.core.Tracer) and _is_small_and_plain(constant):
+    def _place(self, constant: jax.Array) -> int | np.ndarray:
+        if not isinstance(constant, Tracer) and _is_small_and_plain(constant):
             return np.array(constant)
         if not any(constant is known for known in self.closed_over):
             self.closed_over.append(constant)
@@ -173,21 +181,21 @@ def _inputs(traced: Traced) -> tuple[list[Value], list[Value]]:
     return constants, [Value(var.aval, kind) for var, kind in zip(variables, kinds, strict=True)]
 
 
-def _is_integer(array: Any) -> bool:
+def _is_integer(array: jax.Array | ShapedArray) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.integer))
 
 
-def _is_inexact(array: Any) -> bool:
+def _is_inexact(array: jax.Array | ShapedArray) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.inexact))
 
 
-def _is_known_integer(array: Any) -> bool:
-    return not isinstance(array, jax.core.Tracer) and _is_integer(array)
+def _is_known_integer(array: jax.Array | ShapedArray) -> bool:
+    return not isinstance(array, Tracer) and _is_integer(array)
 
 
-def _is_small_and_plain(constant: Any) -> bool:
+def _is_small_and_plain(constant: jax.Array) -> bool:
     aval = jax.typeof(constant)
-    if not isinstance(aval, jax.core.ShapedArray):
+    if not isinstance(aval, ShapedArray):
         return False
     is_key = jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
     return not is_key and np.size(constant) <= _LARGEST_INLINE_CONSTANT

@@ -2,18 +2,16 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...runtime.native import native
-from ..graph import ZERO
+from ..graph import ZERO, Node
 from .scalarise import ScalarTerm
 
 _CODES = {name: code for code, name in enumerate(native.tape_operations())}
 _LEAVES = ("constant", "load")
-
-Nodes = Sequence[tuple[Any, ...]]
 
 
 class Program(NamedTuple):
@@ -50,7 +48,7 @@ def encode(terms: Sequence[ScalarTerm], outputs: Sequence[str]) -> Program:
     return Program(np.array(words, np.int32), np.array(constants), most_registers)
 
 
-def encode_formula(nodes: Nodes, sizes: Sequence[int], results: Sequence[int]) -> Program:
+def encode_formula(nodes: Sequence[Node], sizes: Sequence[int], results: Sequence[int]) -> Program:
     code, constants, instructions = _Code(nodes, set(results)), [0.0], []
     for node, (_, *operands) in code.instructions.items():
         whole = sum(1 << k for k, operand in enumerate(operands) if sizes[operand] > 1)
@@ -67,7 +65,7 @@ def encode_formula(nodes: Nodes, sizes: Sequence[int], results: Sequence[int]) -
 class _Code:
     """The instructions that some results need, with a register for each value."""
 
-    def __init__(self, nodes: Nodes, results: set[int]) -> None:
+    def __init__(self, nodes: Sequence[Node], results: set[int]) -> None:
         self._nodes = nodes
         self._leaves, self.instructions = _schedule(nodes, results)
         self.register, self.registers = _allocate(self._leaves, self.instructions, results)
@@ -79,7 +77,7 @@ class _Code:
             table.append(value)
         return words
 
-    def loads(self) -> list[tuple[Any, ...]]:
+    def loads(self) -> list[Node]:
         return self._leaves_of("load")
 
     def instruction_words(self, node: int) -> list[int]:
@@ -87,7 +85,7 @@ class _Code:
         sources = [self.register[operand] for operand in operands] + [0, 0]
         return [_CODES[operation], self.register[node], *sources[:3]]
 
-    def _leaves_of(self, kind: str) -> list[tuple[Any, ...]]:
+    def _leaves_of(self, kind: str) -> list[Node]:
         leaves = (node for node in self._leaves if self._nodes[node][0] == kind)
         return [(self.register[node], *self._nodes[node][1:]) for node in leaves]
 
@@ -100,7 +98,7 @@ def _counted(*lists: list[int]) -> list[int]:
     return [word for words in lists for word in (len(words), *words)]
 
 
-def _schedule(nodes: Nodes, results: set[int]) -> tuple[list[int], dict[int, tuple[Any, ...]]]:
+def _schedule(nodes: Sequence[Node], results: set[int]) -> tuple[list[int], dict[int, Node]]:
     """The leaves and instructions that the results need, with products fused into their sums."""
     uses = Counter(results)
     for node in range(len(nodes) - 1, -1, -1):
@@ -127,7 +125,7 @@ def _schedule(nodes: Nodes, results: set[int]) -> tuple[list[int], dict[int, tup
 
 
 def _allocate(
-    leaves: Sequence[int], instructions: dict[int, tuple[Any, ...]], results: set[int]
+    leaves: Sequence[int], instructions: dict[int, Node], results: set[int]
 ) -> tuple[dict[int, int], int]:
     """Reuses the register that was freed last, which is the one most likely to be in cache."""
     register = {node: number for number, node in enumerate(leaves)}

@@ -7,11 +7,13 @@ every lane. A formula needs no compilation, stays in cache, and skips the lanes 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+
+from turbompc_gym.common.trees import Tree
 
 from ...runtime.batching import Shape, call_batched, call_native, map_lanes
 from ..flatten import Depends, Operation, Value, flatten, needed_for, run
@@ -19,8 +21,6 @@ from ..graph import ZERO, Graph
 from ..rules import has_rule
 from ..signs import apply_exactly
 from .encode import encode_formula
-
-Tree = TypeVar("Tree")
 
 _ELEMENTWISE = {
     *("add", "sub", "mul", "neg", "max", "min", "abs", "sqrt", "square", "integer_pow"),
@@ -31,7 +31,9 @@ _UNCHANGED = {"broadcast_in_dim", "reshape", "squeeze", "slice", "copy"}
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_or"}
 
 
-def fused(function: Callable[[], Tree], wanted: Any = True, otherwise: Tree | None = None) -> Tree:
+def fused(
+    function: Callable[[], Tree], wanted: ArrayLike = True, otherwise: Tree | None = None
+) -> Tree:
     """`function()`, with no derivative. A lane that is not wanted gets `otherwise`, or anything.
 
     What is neither elementwise nor a reduction of a whole array runs in XLA first.

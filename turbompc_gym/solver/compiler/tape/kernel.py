@@ -3,18 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from ...api.messages import SlowPathWarning
 from ...runtime.batching import Shape, batch_shape, call_batched, call_native, map_lanes
-from ...transcription.scaled_problem import PrimalDual
-from ...transcription.tracing import ParameterLeaves
 from ..graph import Unsupported
-from ..terms import Shapes, Term, add_up
+from ..terms import ParameterLeaves, Point, Shapes, Term, add_up
 from .encode import Program, encode
 from .scalarise import ScalarTerm
 
@@ -26,7 +25,7 @@ class _Compiled(NamedTuple):
 
 
 def add_up_fast(
-    terms: Sequence[Term], shapes: Shapes, leaves: ParameterLeaves, point: PrimalDual, wanted: Any
+    terms: Sequence[Term], shapes: Shapes, leaves: ParameterLeaves, point: Point, wanted: ArrayLike
 ) -> dict[str, jax.Array]:
     """The sums have no derivative, and are unspecified on a lane that is not `wanted`."""
     types = jax.tree.map(
@@ -41,8 +40,8 @@ def add_up_fast(
 class TapeKernel:
     terms: Sequence[Term]
     outputs: Shapes
-    leaves: Sequence[Any]
-    point: PrimalDual
+    leaves: ParameterLeaves
+    point: Point
 
     @property
     def shapes(self) -> Sequence[Shape]:
@@ -98,5 +97,5 @@ class TapeKernel:
     def _in_xla(
         self, terms: Sequence[Term], wanted: jax.Array, *arrays: jax.Array
     ) -> Sequence[jax.Array]:
-        point, leaves = PrimalDual(*arrays[: len(self.point)]), arrays[len(self.point) :]
+        point, leaves = arrays[: len(self.point)], arrays[len(self.point) :]
         return list(add_up(terms, self.outputs, leaves, point).values())

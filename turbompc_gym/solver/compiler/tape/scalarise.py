@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...transcription.scaled_problem import PrimalDual
 from ..constants import Constants
 from ..flatten import Depends, Operation, Value, flatten, needed_for, run
 from ..graph import MAX_NODES, Graph, Unsupported
@@ -19,7 +18,7 @@ from ..idioms import recognise_idioms
 from ..primitives import is_on_arrays, obstacle
 from ..rules import MOVES, RULES, Nodes, apply_rule, has_rule, is_real
 from ..signs import apply_exactly, exact_operations
-from ..terms import WINDOW_SOURCES, Term, Window
+from ..terms import WINDOW_SOURCES, ParameterLeaves, Point, Term, Window
 
 # These move numbers, or do arithmetic through which zeros survive.
 _CHEAP = {
@@ -46,9 +45,7 @@ class ScalarTerm:
     """`parts` holds the graph nodes of the term's results. Further inputs are numbered from
     `first_input`, and `further_inputs` computes them."""
 
-    def __init__(
-        self, term: Term, leaves: Sequence[Any], point: PrimalDual, first_input: int
-    ) -> None:
+    def __init__(self, term: Term, leaves: ParameterLeaves, point: Point, first_input: int) -> None:
         self.stages, self.graph = term.stages, Graph()
         rows: list[Any] = [
             jax.ShapeDtypeStruct(point[i].shape[1:], np.float64) for i, _ in WINDOW_SOURCES
@@ -88,7 +85,7 @@ class ScalarTerm:
         """For one lane: arrays of a row for each of the term's stages, or of one row for all."""
 
         def at_stage(t: jax.Array) -> list[jax.Array]:
-            known: dict[Value, Any] = {
+            known: dict[Value, jax.Array] = {
                 self._stage: t,
                 **dict(zip(self._leaves, leaves, strict=True)),
             }

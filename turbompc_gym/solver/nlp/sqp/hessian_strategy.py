@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ...api.options import Options
-from ...api.solution import Status
+from ...api.status import Status
 from ...qp.data import QpInfo
 from .line_search import TrialPoint
 
@@ -32,15 +32,10 @@ class HessianStrategy(NamedTuple):
         return cls(jnp.zeros(()), exact, jnp.zeros((), int))
 
     def advance(
-        self,
-        options: Options,
-        qp_info: QpInfo,
-        trial: TrialPoint,
-        before: TrialPoint,
-        best_distance: jax.Array,
+        self, options: Options, qp: QpInfo, trial: TrialPoint, before: TrialPoint, best: jax.Array
     ) -> "HessianStrategy":
-        """After a line search. Short steps raise the regularisation, and long ones lower it."""
-        used, futile = qp_info.regularisation, is_futile(options, qp_info, trial)
+        """Short steps raise the regularisation, and long ones lower it. `best` is a distance."""
+        used, futile = qp.regularisation, is_futile(options, qp, trial)
         lowered = jnp.where(used > _SMALLEST_REGULARISATION, used / 5, 0.0)
         raised = jnp.clip(4 * used, _FIRST_REGULARISATION, _LARGEST_REGULARISATION)
         regularisation = jnp.where(trial.length < _SHORT_STEP, raised, lowered)
@@ -50,17 +45,16 @@ class HessianStrategy(NamedTuple):
         slow = trial.distance > before.distance / _GOOD_RATE
         count = jnp.where(self.exact & slow & (used > 0), self.slow_iterations + 1, 0)
         # Wild multipliers make a wild Hessian, which makes wilder multipliers.
-        wild = futile | (qp_info.status == Status.MAX_ITERATIONS)
-        wild |= trial.distance > _DIVERGED * best_distance
-        return HessianStrategy(
-            regularisation, jnp.where(self.exact, count < _PATIENCE, slow) & ~wild, count
-        )
+        wild = futile | (qp.status == Status.MAX_ITERATIONS)
+        wild |= trial.distance > _DIVERGED * best
+        exact = jnp.where(self.exact, count < _PATIENCE, slow) & ~wild
+        return HessianStrategy(regularisation, exact, count)
 
 
-def is_futile(options: Options, qp_info: QpInfo, trial: TrialPoint) -> jax.Array:
+def is_futile(options: Options, qp: QpInfo, trial: TrialPoint) -> jax.Array:
     short = (trial.length < _SHORT_STEP) & (trial.primal > options.tolerance)
-    return short & (qp_info.regularisation > _FUTILE_REGULARISATION)
+    return short & (qp.regularisation > _FUTILE_REGULARISATION)
 
 
-def is_stuck(qp_info: QpInfo, trial: TrialPoint) -> jax.Array:
-    return (trial.length == 0) & (qp_info.regularisation >= _LARGEST_REGULARISATION)
+def is_stuck(qp: QpInfo, trial: TrialPoint) -> jax.Array:
+    return (trial.length == 0) & (qp.regularisation >= _LARGEST_REGULARISATION)

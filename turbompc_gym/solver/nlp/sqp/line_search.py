@@ -7,13 +7,14 @@ import jax.numpy as jnp
 
 from turbompc_gym.common.trees import select
 
+from ...qp.data import PrimalDual
+from ...runtime.arrays import largest, norm
 from ...runtime.batching import any_lane
-from ...transcription.degree import has_degree
-from ...transcription.evaluation import Arrays
-from ...transcription.scaled_problem import PrimalDual
+from ...transcription.evaluation import FIRST_ORDER, Evaluation
 from ..context import SolveContext
-from ..residuals import ResidualScales, hard_violation, largest, residuals, slack_penalty, violation
+from ..residuals import residuals
 from .merit import Merit, Step, Weights, updated_weights
+from .setting import Setting
 
 _LAGRANGIAN_SHARE = 0.1  # of its predicted decrease, which is twice a full Newton step's
 _ALLOWANCE_DECAY = 0.93  # each use shrinks the allowance, so such steps cannot cycle
@@ -46,16 +47,24 @@ class TrialPoint(NamedTuple):
 class SearchResult(NamedTuple):
     trial: TrialPoint
     weights: Weights
+    searched: jax.Array  # whether this lane was wanted
     undefined: jax.Array  # a function was not finite at a longer step
 
 
 def take_fixed_step(
-    context: SolveContext, step: Step, weights: Weights, scales: ResidualScales, wanted: jax.Array
+    setting: Setting, step: Step, weights: Weights, wanted: jax.Array
 ) -> SearchResult:
-    length = jnp.asarray(context.options.step_length, float)
-    point, arrays = _evaluated_at(context, step, length, wanted)
-    trial = context.fused(lambda: _trial(context, point, arrays, length, scales), wanted)
-    return SearchResult(trial, weights, jnp.zeros((), bool))
+    length = jnp.asarray(setting.options.step_length, float)
+    point, arrays = _evaluated_at(setting.context, step, length, wanted)
+    trial = setting.context.fused(lambda: _trial(setting, point, arrays, length), wanted)
+    return SearchResult(trial, weights, wanted, jnp.zeros((), bool))
+
+
+def standing_still(setting: Setting, step: Step, last: TrialPoint) -> TrialPoint:
+    excess = setting.context.bounds.hard_violation(step.arrays.values)
+    primal = jnp.maximum(largest(excess), largest(step.arrays.defects))
+    primal = jnp.where(jnp.isfinite(last.primal), last.primal, primal)
+    return last._replace(length=jnp.zeros(()), primal=primal, violation=norm(excess))
 
 
 class _Backtracking(NamedTuple):
@@ -67,30 +76,27 @@ class _Backtracking(NamedTuple):
 
 
 def search(
-    context: SolveContext,
+    setting: Setting,
     step: Step,
     weights: Weights,
-    scales: ResidualScales,
     allowance: jax.Array,
-    best_distance: jax.Array,
+    best: jax.Array,
     wanted: jax.Array,
 ) -> SearchResult:
     """The longest step that lowers the merit, or that passes one of two other tests.
 
     Curved constraints make the merit refuse good steps (the Maratos effect). So a step may instead
     halve the best KKT error so far, or lower the Lagrangian within an allowance of infeasibility.
-    `weights` are those of the step before.
+    `weights` are those of the step before, and `best` is the least distance so far.
     """
-    options = context.options
+    context, options = setting.context, setting.options
     merit = context.fused(lambda: Merit.along(step, updated_weights(weights, step)), wanted)
 
-    def judge(now: _Backtracking, point: PrimalDual, arrays: Arrays) -> _Backtracking:
-        trial = _trial(context, point, arrays, now.length, scales)
+    def judge(now: _Backtracking, point: PrimalDual, arrays: Evaluation) -> _Backtracking:
+        trial = _trial(setting, point, arrays, now.length)
         start, end = merit.start, merit.of(arrays, step)
         lower = end.merit <= start.merit + options.armijo * now.length * merit.slope + merit.noise
-        halved = (
-            (now.tries == 0) & jnp.isfinite(best_distance) & (trial.distance <= best_distance / 2)
-        )
+        halved = (now.tries == 0) & jnp.isfinite(best) & (trial.distance <= best / 2)
         safe = lower | halved | (trial.error <= options.tolerance)
 
         room = jnp.where(jnp.isfinite(allowance), allowance, jnp.maximum(start.infeasibility, 1.0))
@@ -109,47 +115,41 @@ def search(
         point, arrays = _evaluated_at(context, step, now.length, now.searching)
         return context.fused(lambda: judge(now, point, arrays), now.searching, otherwise=now)
 
-    start = context.fused(
-        lambda: _Backtracking(
-            wanted, jnp.zeros((), int), jnp.ones(()), TrialPoint.none(), jnp.zeros((), bool)
-        )
-    )
-    last = jax.lax.while_loop(lambda now: any_lane(now.searching), attempt, start)
-    return SearchResult(last.accepted, merit.weights, last.undefined)
+    def begin() -> _Backtracking:
+        tries, no = jnp.zeros((), int), jnp.zeros((), bool)
+        return _Backtracking(wanted, tries, jnp.ones(()), TrialPoint.none(), no)
+
+    last = jax.lax.while_loop(lambda now: any_lane(now.searching), attempt, context.fused(begin))
+    return SearchResult(last.accepted, merit.weights, wanted, last.undefined)
 
 
 def _evaluated_at(
     context: SolveContext, step: Step, length: jax.Array, wanted: jax.Array
-) -> tuple[PrimalDual, Arrays]:
+) -> tuple[PrimalDual, Evaluation]:
     nlp = context.nlp
-
     is_general = jax.lax.broadcasted_iota(int, step.base.multipliers.shape, 1) < nlp.general
-    hard = (is_general & (context.bounds.inverse_weight == 0)).astype(float)
+    hard = (is_general & context.bounds.hard).astype(float)
 
     def move() -> tuple[PrimalDual, jax.Array]:
         point = step.at(length)
         return point, largest(hard * point.multipliers) > 0
 
     point, pressed = context.fused(move, wanted)
-    names = ["cost", "gradient", "constraint_gradient", "defects", "values"]
-    names += ["curvature"] * (not nlp.quadratic) + ["row_slopes"] * (nlp.general > 0)
+    names = (
+        [*FIRST_ORDER] + ["curvature"] * (not nlp.quadratic) + ["row_slopes"] * (nlp.general > 0)
+    )
     arrays = context.evaluate(names, point, wanted)
-    if any(rows.function and not has_degree(rows.function.polynomial, 1) for rows in nlp.blocks):
+    if any(rows.function and rows.function.curved for rows in nlp.blocks):
         pressed &= wanted
-        void = context.evaluate(["degenerate_gradient"], point, pressed)["degenerate_gradient"]
-        arrays["degenerate_gradient"] = jnp.where(pressed, void, 0.0)
+        found = context.evaluate(["degenerate_gradient"], point, pressed).degenerate_gradient
+        arrays = arrays._replace(degenerate_gradient=jnp.where(pressed, found, 0.0))
     return point, arrays
 
 
 def _trial(
-    context: SolveContext,
-    point: PrimalDual,
-    arrays: Arrays,
-    length: jax.Array,
-    scales: ResidualScales,
+    setting: Setting, point: PrimalDual, arrays: Evaluation, length: jax.Array
 ) -> TrialPoint:
-    bounds = context.bounds
-    cost = arrays["cost"][0] + slack_penalty(violation(arrays["values"], bounds), bounds)
-    hard = jnp.sqrt(jnp.sum(hard_violation(arrays["values"], bounds) ** 2))
-    measured = residuals(scales, point, arrays, bounds)._asdict()
-    return TrialPoint.none()._replace(length=length, cost=cost, violation=hard, **measured)
+    bounds, measured = setting.context.bounds, residuals(setting.scales, point, arrays)._asdict()
+    cost = arrays.cost[0] + bounds.slack_penalty(bounds.violation(arrays.values))
+    violation = norm(bounds.hard_violation(arrays.values))
+    return TrialPoint.none()._replace(length=length, cost=cost, violation=violation, **measured)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...transcription.evaluation import Arrays
-from ...transcription.scaled_problem import PrimalDual, RowBounds
-from ..residuals import ROUNDING, Box, largest, slack_penalty, violation
+from ...qp.data import PrimalDual
+from ...qp.optimality import ROUNDING, Box, RowBounds
+from ...runtime.arrays import largest
+from ...transcription.evaluation import Evaluation
 
 _WEIGHT_MARGIN = 1.5  # over the multiplier's size, which is the least that makes the merit exact
 
@@ -21,7 +22,7 @@ class Step(NamedTuple):
     """A QP's answer at `base`: `target.z` is the step, and its multipliers are the new ones."""
 
     base: PrimalDual
-    arrays: Arrays  # the cost, gradient, defects and values at the base
+    arrays: Evaluation  # at the base
     target: PrimalDual
     bounds: RowBounds  # the problem's own, or relaxed ones
     box: Box | None  # that every point along it stays in
@@ -44,10 +45,7 @@ def updated_weights(weights: Weights, step: Step) -> Weights:
         needed = _WEIGHT_MARGIN * jnp.abs(multipliers)
         return jnp.maximum(needed, (old + needed) / 2)
 
-    target = step.target
-    return Weights(
-        updated(weights.dynamics, target.costates), updated(weights.rows, target.multipliers)
-    )
+    return Weights(*map(updated, weights, step.target[1:]))
 
 
 class MeritValues(NamedTuple):
@@ -69,13 +67,12 @@ class Merit(NamedTuple):
         bounds, y = step.bounds, step.target.multipliers
         cost, penalty, weighted, plain, work = _terms(step.arrays, step, weights)
         new_penalty = jnp.sum(bounds.inverse_weight * y**2) / 2
-        cost_slope = jnp.sum(step.arrays["gradient"] * step.target.z) + new_penalty - penalty
+        cost_slope = jnp.sum(step.arrays.gradient * step.target.z) + new_penalty - penalty
         # Curvature off the constraints can be negative; a weight on all rows keeps the descent.
         shortfall = jnp.maximum(cost_slope - 0.9 * weighted, 0.0)
         extra = jnp.where(plain > ROUNDING * largest(step.base.z), 1.2 * shortfall / plain, 0.0)
         # To first order the step closes the defects, and puts each active row on its bound.
-        bound = jnp.where(y > 0, bounds.upper, jnp.where(y < 0, bounds.lower, 0.0))
-        final_work = jnp.sum(jnp.where(bounds.inverse_weight == 0, y * bound, 0.0))
+        final_work = jnp.sum(jnp.where(bounds.hard, y * bounds.active(y, 0.0), 0.0))
         return cls(
             weights,
             extra,
@@ -85,21 +82,19 @@ class Merit(NamedTuple):
             lagrangian_slope=cost_slope + final_work - work,
         )
 
-    def of(self, arrays: Arrays, step: Step) -> MeritValues:
+    def of(self, arrays: Evaluation, step: Step) -> MeritValues:
         cost, penalty, weighted, plain, work = _terms(arrays, step, self.weights)
-        return MeritValues(
-            cost + penalty + weighted + self.extra * plain, cost + penalty + work, plain
-        )
+        merit = cost + penalty + weighted + self.extra * plain
+        return MeritValues(merit, cost + penalty + work, plain)
 
 
-def _terms(arrays: Arrays, step: Step, weights: Weights) -> tuple[jax.Array, ...]:
+def _terms(arrays: Evaluation, step: Step, weights: Weights) -> tuple[jax.Array, ...]:
     """The cost and the slack penalty; then, over the dynamics and the hard rows, the violations
     with and without weights, and the values times the step's multipliers."""
-    values, defects, target = arrays["values"], arrays["defects"], step.target
-    excess, is_hard = violation(values, step.bounds), step.bounds.inverse_weight == 0
-    hard = jnp.where(is_hard, excess, 0.0)
+    values, defects, target, bounds = arrays.values, arrays.defects, step.target, step.bounds
+    penalty, hard = bounds.slack_penalty(bounds.violation(values)), bounds.hard_violation(values)
     weighted = jnp.sum(weights.dynamics * jnp.abs(defects)) + jnp.sum(weights.rows * hard)
     plain = jnp.sum(jnp.abs(defects)) + jnp.sum(hard)
     work = jnp.sum(target.costates * defects)
-    work += jnp.sum(jnp.where(is_hard, target.multipliers * values, 0.0))
-    return arrays["cost"][0], slack_penalty(excess, step.bounds), weighted, plain, work
+    work += jnp.sum(jnp.where(bounds.hard, target.multipliers * values, 0.0))
+    return arrays.cost[0], penalty, weighted, plain, work

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...transcription.scaled_problem import RowBounds
+from ...qp.optimality import RowBounds
 
 # Weights are relative to the size of the cost.
 _FIRST_WEIGHT = 10.0
@@ -52,9 +52,7 @@ class Restoration(NamedTuple):
             np.where(on_controls, _CONTROL_GIVE, 1.0), bounds.inverse_weight.shape
         )
         return bounds._replace(
-            inverse_weight=jnp.where(
-                bounds.inverse_weight == 0, inverse_weight, bounds.inverse_weight
-            )
+            inverse_weight=jnp.where(bounds.hard, inverse_weight, bounds.inverse_weight)
         )
 
     def enter(self, violation: jax.Array, cost_size: jax.Array) -> "Restoration":

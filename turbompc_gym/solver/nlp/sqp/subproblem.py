@@ -7,50 +7,47 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...api.solution import Status
-from ...qp.data import Purpose, QpInfo
+from ...api.status import Status
+from ...qp.data import PrimalDual, Purpose, QpInfo, Request
+from ...qp.optimality import Box
 from ...runtime.batching import any_lane
-from ...transcription.evaluation import MATRICES, Arrays, Hessian, shaped_as_exact
-from ...transcription.scaled_problem import PrimalDual
-from ..context import SolveContext
-from ..full_residuals import full_residuals
-from ..residuals import Box, Residuals, ResidualScales
+from ...transcription.evaluation import MATRICES, Evaluation, shaped_as_exact
+from ...transcription.stage_terms import Hessian
+from ..residuals import Residuals, full_residuals
 from .hessian_strategy import HessianStrategy
 from .merit import Step
 from .restoration import Restoration
+from .setting import Setting
 
 _VECTORS = ("cost", "gradient", "defects", "values")
 
 
 class Subproblem(NamedTuple):
     step: Step
-    qp_info: QpInfo
+    info: QpInfo
+    strategy: HessianStrategy  # these two are what it was made with
+    restoration: Restoration
     at_base: Residuals  # with all of their terms; only on a lane that asked for them
 
     @property
     def broken(self) -> jax.Array:
-        return (self.qp_info.status == Status.NON_FINITE) | ~jnp.isfinite(
-            self.step.arrays["cost"][0]
-        )
+        return (self.info.status == Status.NON_FINITE) | ~jnp.isfinite(self.step.arrays.cost[0])
 
     @property
     def infeasible(self) -> jax.Array:
-        return self.qp_info.status == Status.INFEASIBLE
+        return self.info.status == Status.INFEASIBLE
 
 
 def solve_subproblem(
-    context: SolveContext,
-    scales: ResidualScales,
-    box: Box | None,
+    setting: Setting,
     point: PrimalDual,
     strategy: HessianStrategy,
     restoration: Restoration,
-    *,
     wanted: jax.Array,
     remeasure: jax.Array | None,
 ) -> Subproblem:
     """`remeasure` asks for the residuals at the point."""
-    nlp, (regularisation, on_exact, _) = context.nlp, strategy
+    context, nlp, box, on_exact = setting.context, setting.nlp, setting.box, strategy.exact
     on_controls = np.append(np.zeros(nlp.general, bool), np.array(nlp.bounded) >= nlp.states)
 
     def prepare() -> tuple[jax.Array, list[jax.Array], Box | None]:
@@ -58,8 +55,7 @@ def solve_subproblem(
         seen = [jnp.where(on_exact, y, 0.0) for y in point[1:]]
         opened = None
         if box is not None and min(nlp.bounded) < nlp.states:
-            is_state = jax.lax.broadcasted_iota(int, point.z.shape, 1) < nlp.states
-            soft = is_state & restoration.relaxing
+            soft = (context.index(1) < nlp.states) & restoration.relaxing
             opened = Box(jnp.where(soft, -jnp.inf, box.lower), jnp.where(soft, jnp.inf, box.upper))
         return restoration.relax(context.bounds, on_controls).inverse_weight, seen, opened
 
@@ -67,7 +63,7 @@ def solve_subproblem(
     bounds = context.bounds._replace(inverse_weight=inverse_weight)
     names = [*_VECTORS, *MATRICES] + ["curvature"] * (remeasure is not None and not nlp.quadratic)
 
-    def linearise(exact: bool) -> Arrays:
+    def linearise(exact: bool) -> Evaluation:
         return context.evaluate(names, PrimalDual(point.z, *seen), wanted, Hessian(exact))
 
     hessian = context.options.hessian
@@ -77,18 +73,11 @@ def solve_subproblem(
     else:
         arrays = linearise(hessian == "exact")
     start = point._replace(z=point.z[:0])
-    target, qp_info = context.solve_qp(
-        Purpose.STEP,
-        arrays,
-        bounds,
-        start,
-        wanted=wanted,
-        regularisation=regularisation,
-        needs_proof=restoration.spent,
-    )
+    request = Request(wanted, strategy.regularisation, needs_proof=restoration.spent)
+    target, info = context.solve_qp(Purpose.STEP, arrays, bounds, start, request)
     at_base = unknown = Residuals(*[jnp.full((), jnp.inf, float)] * len(Residuals._fields))
     if remeasure is not None:
-        measure = partial(full_residuals, context, scales, point, arrays, remeasure)
+        measure = partial(full_residuals, context, setting.scales, point, arrays, remeasure)
         at_base = jax.lax.cond(any_lane(remeasure), measure, lambda: unknown)
-    vectors = {name: arrays[name] for name in _VECTORS}
-    return Subproblem(Step(point, vectors, target, bounds, opened or box), qp_info, at_base)
+    step = Step(point, arrays, target, bounds, opened or box)
+    return Subproblem(step, info, strategy, restoration, at_base)

@@ -11,10 +11,11 @@ import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 
+from ...runtime.native import native
 from . import self_check
 
 Library = Literal["cuda", "cudss"]
@@ -23,7 +24,7 @@ _THREADS = range(32, 257, 32)
 _ANY_BYTES = 2**31 - 1
 
 
-def devices() -> list[Any]:
+def devices() -> list[jax.Device]:
     try:
         return jax.local_devices(backend="cuda")
     except RuntimeError:
@@ -92,7 +93,7 @@ def describe(library: Library) -> str:
 
 
 def library_path(library: Library) -> Path:
-    return Path(self_check.native.__file__ or "").with_name(f"libturbompc_{library}.so")
+    return Path(native.__file__ or "").with_name(f"libturbompc_{library}.so")
 
 
 def load(library: Library) -> None:

@@ -1,16 +1,17 @@
 """The self-check of a GPU: small QPs, forward and backward, against the CPU's answers."""
 
-import importlib
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ...api.options import Options
-from ..data import Layout, Linear, Method, Purpose, Qp, Settings, result_shapes
+from turbompc_gym.common.trees import PyTree
 
-native = importlib.import_module("turbompc_gym._native")
+from ...api.checks import Numbers
+from ...api.options import Options
+from ...runtime.native import native
+from ..data import Layout, Linear, Method, Purpose, Qp, Settings, result_shapes
 
 _LANES = 20
 _TOLERANCE = 1e-9
@@ -35,7 +36,7 @@ _CASES = (
 )
 
 
-def disagreement(library: str, device: Any) -> str | None:
+def disagreement(library: str, device: jax.Device) -> str | None:
     """The first way in which the device's answers are wrong, if there is one."""
     try:
         for name, found, expected in _comparisons(library, device):
@@ -52,7 +53,7 @@ def tight_settings(method: Method, purpose: Purpose) -> Settings:
     return Settings(method, purpose, 2000, _TOLERANCE, _TOLERANCE, _TOLERANCE, **admm)
 
 
-def solve_on_cpu(qp: Sequence[Any], layout: Layout, settings: Settings) -> list[np.ndarray]:
+def solve_on_cpu(qp: Sequence[jax.Array], layout: Layout, settings: Settings) -> list[np.ndarray]:
     """One QP, with no help from JAX: JAX_PLATFORMS may leave the CPU out."""
     results = [np.zeros(shape) for shape in result_shapes(layout, Qp(*qp).values.shape[-1])]
     arrays = [np.ascontiguousarray(array, np.float64) for array in qp]
@@ -60,8 +61,8 @@ def solve_on_cpu(qp: Sequence[Any], layout: Layout, settings: Settings) -> list[
     return results
 
 
-def _comparisons(library: str, device: Any) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    def call(kind: str, like: Sequence[Any], arrays: Sequence[Any], **attributes: Any) -> Any:
+def _comparisons(library: str, device: jax.Device) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    def call(kind: str, like: list[np.ndarray], arrays: PyTree, **attributes: float) -> PyTree:
         types = [jax.ShapeDtypeStruct(array.shape, np.float64) for array in like]
         target = jax.ffi.ffi_call(f"turbompc_{library}_{kind}", types)
         return jax.device_get(target(*jax.device_put(arrays, device), rank=1, **attributes))
@@ -96,7 +97,7 @@ def random_batch(random: np.random.Generator, purpose: Purpose, lanes: int) -> t
     def normal(*shape: int) -> np.ndarray:
         return random.normal(size=(lanes, *shape))
 
-    def shared(*array: Any) -> np.ndarray:
+    def shared(*array: Numbers) -> np.ndarray:
         return np.array([array], np.float64)
 
     root, gradient = normal(nodes, n, n), normal(nodes, n)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...nlp.residuals import largest
+from ...runtime.arrays import largest
 from ..data import Purpose
 from .iterate import Iterate, PreparedQp
 from .termination import judged

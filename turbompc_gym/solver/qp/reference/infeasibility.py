@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from ...nlp.residuals import ROUNDING, largest
+from ...runtime.arrays import largest
+from ..optimality import ROUNDING
 from .iterate import Iterate, PreparedQp
 
 _INFEASIBLE_DISTANCE = 1e6

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...api.solution import Status
-from ...nlp.residuals import largest, violation
-from ...transcription.scaled_problem import RowBounds
+from ...api.status import Status
+from ...runtime.arrays import largest
 from ..data import Purpose, Settings
+from ..optimality import RowBounds
 from .matrices import FullQp
 
 RUNNING = -1
@@ -90,7 +90,7 @@ class PreparedQp:
         lower, upper, inverse_weight = qp.bounds
         sizes = qp.absolute()
         movable = sizes.times_rows(qp.free.astype(float)) > 0
-        excess = violation(rows, qp.bounds)
+        excess = qp.bounds.violation(rows)
         holds = self._derivative | (excess <= self.settings.acceptable_violation)
         dropped = ~movable & (inverse_weight == 0) & holds & (jnp.arange(len(rows)) == 0)[:, None]
         self.fixed_violation = largest(jnp.where(dropped & (not self._derivative), excess, 0.0))

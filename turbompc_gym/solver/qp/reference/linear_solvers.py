@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
+
+from turbompc_gym.common.trees import PyTree
 
 from ..native_systems import solve_natively
 from . import pcg
@@ -14,9 +16,9 @@ from . import pcg
 
 class LinearSolver(NamedTuple):
     # (own, coupling, indefinite) -> (factors, whether S was positive definite or else regular)
-    factor: Callable[[jax.Array, jax.Array, bool], tuple[Any, jax.Array]]
+    factor: Callable[[jax.Array, jax.Array, bool], tuple[PyTree, jax.Array]]
     # (factors, right side, indefinite) -> (d, whether nothing has shown the contrary since)
-    solve: Callable[[Any, jax.Array, bool], tuple[jax.Array, jax.Array]]
+    solve: Callable[[PyTree, jax.Array, bool], tuple[jax.Array, jax.Array]]
 
 
 def _eliminate(strip: jax.Array) -> jax.Array:
@@ -29,7 +31,9 @@ def _eliminate(strip: jax.Array) -> jax.Array:
     return jnp.triu(jax.lax.fori_loop(0, len(strip), below, strip))
 
 
-def _factor_blocks(own: jax.Array, coupling: jax.Array, indefinite: bool) -> tuple[Any, jax.Array]:
+def _factor_blocks(
+    own: jax.Array, coupling: jax.Array, indefinite: bool
+) -> tuple[PyTree, jax.Array]:
     """S = R' D^-1 R with D = diag(R): Cholesky without square roots."""
     n = own.shape[-1]
 
@@ -67,7 +71,9 @@ def _solve_blocks(strips: jax.Array, right_side: jax.Array) -> jax.Array:
 _LARGEST_DENSE = 16_384  # variables
 
 
-def _factor_dense(own: jax.Array, coupling: jax.Array, indefinite: bool) -> tuple[Any, jax.Array]:
+def _factor_dense(
+    own: jax.Array, coupling: jax.Array, indefinite: bool
+) -> tuple[PyTree, jax.Array]:
     nodes, n, _ = own.shape
     if nodes * n > _LARGEST_DENSE:
         raise ValueError(
@@ -83,11 +89,11 @@ def _factor_dense(own: jax.Array, coupling: jax.Array, indefinite: bool) -> tupl
     return factors, jnp.all(jnp.abs(jnp.diagonal(check)) > 0)
 
 
-def _solve_dense(factors: Any, right_side: jax.Array) -> jax.Array:
+def _solve_dense(factors: PyTree, right_side: jax.Array) -> jax.Array:
     return lu_solve(factors, right_side.ravel()).reshape(right_side.shape)
 
 
-def _direct(factor: Callable[..., Any], solve: Callable[..., jax.Array]) -> LinearSolver:
+def _direct(factor: Callable[..., PyTree], solve: Callable[..., jax.Array]) -> LinearSolver:
     return LinearSolver(factor, lambda factors, b, _: (solve(factors, b), jnp.array(True)))
 
 

@@ -1,9 +1,12 @@
 """The loop that runs one method with one linear solver."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from turbompc_gym.common.trees import PyTree
 
 from ..data import Layout, Method, Purpose, Qp, Settings
 from .admm import Admm
@@ -17,37 +20,37 @@ from .termination import spent
 class _Factored(NamedTuple):
     diagonal: jax.Array
     weight: jax.Array
-    factors: Any
+    factors: PyTree
     worked: jax.Array
 
 
-def solve(qp: Qp, layout: Layout, settings: Settings, linear_solver: str) -> list[jax.Array]:
+_Carry = tuple[jax.Array, PyTree, _Factored]  # the count, the method's state, and the last factors
+
+
+def solve(layout: Layout, settings: Settings, solver: str, *arrays: jax.Array) -> list[jax.Array]:
     """The solution, costates, multipliers and `QpInfo` of one QP."""
-    full, x, y = write_out(qp, layout)
-    wanted = qp.request[0, 0] != 0
+    qp = Qp(*arrays)
+    (full, x, y), wanted = write_out(qp, layout), qp.request[0, 0] != 0
     prepared = PreparedQp(full, x, y, qp.request[0], settings, layout.bounded)
     method: Any = (Admm if settings.method == Method.ADMM else Newton)(prepared)
-    linear, indefinite = LINEAR_SOLVERS[linear_solver], settings.purpose == Purpose.DERIVATIVE
+    linear, indefinite = LINEAR_SOLVERS[solver], settings.purpose == Purpose.DERIVATIVE
 
     def factor(diagonal: jax.Array, weight: jax.Array) -> _Factored:
         blocks = prepared.qp.assemble(diagonal, weight)
         return _Factored(diagonal, weight, *linear.factor(*blocks, indefinite))
 
-    def iterate(carry: tuple[jax.Array, Any, _Factored]) -> tuple[jax.Array, Any, _Factored]:
+    def iterate(carry: _Carry) -> _Carry:
         count, state, held = carry
         diagonal, weight, right_side = method.system(state)
         stale = (count == 0) | jnp.any(diagonal != held.diagonal) | jnp.any(weight != held.weight)
         held = jax.lax.cond(stale, lambda: factor(diagonal, weight), lambda: held)
         step, worked = linear.solve(held.factors, prepared.qp.on_free(right_side), indefinite)
-        regularised = state._replace(iterate=state.iterate.regularised())
-        following = jax.lax.cond(
-            held.worked & worked,
-            lambda: method.advance(state, step, count + 1),
-            lambda: regularised,
-        )
+        refused = state._replace(iterate=state.iterate.regularised())
+        advance = partial(method.advance, state, step, count + 1)
+        following = jax.lax.cond(held.worked & worked, advance, lambda: refused)
         return count + 1, following, held
 
-    def unfinished(carry: tuple[jax.Array, Any, _Factored]) -> jax.Array:
+    def unfinished(carry: _Carry) -> jax.Array:
         return wanted & (carry[1].iterate.status == RUNNING) & (carry[0] < settings.max_iterations)
 
     first = method.start()
@@ -60,9 +63,7 @@ def solve(qp: Qp, layout: Layout, settings: Settings, linear_solver: str) -> lis
         lambda: spent(prepared, state.iterate, method.proximal),
         lambda: state.iterate,
     )
-    status, primal, dual = end.status, end.primal, end.dual
-    info = jnp.array(
-        [status, count, jnp.maximum(primal, prepared.fixed_violation), dual, end.regularisation]
-    )
+    primal = jnp.maximum(end.primal, prepared.fixed_violation)
+    info = jnp.array([end.status, count, primal, end.dual, end.regularisation])
     results = end.x, end.y[:-1, : layout.states], end.y[:, layout.states :], info
     return [jnp.where(wanted, result, 0.0) for result in results]

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...transcription.scaled_problem import RowBounds
+from ...runtime.arrays import times, transposed_times
 from ..data import Layout, Qp
+from ..optimality import RowBounds
 
 
 class FullQp(NamedTuple):
@@ -26,14 +27,14 @@ class FullQp(NamedTuple):
     free: jax.Array  # the variables that are not pinned
 
     def times_hessian(self, x: jax.Array) -> jax.Array:
-        from_before = previous(_apply_transposed(self.cross, x))
-        return _apply(self.hessian, x) + _apply(self.cross, following(x)) + from_before
+        from_before = previous(transposed_times(self.cross, x))
+        return times(self.hessian, x) + times(self.cross, following(x)) + from_before
 
     def times_rows(self, x: jax.Array) -> jax.Array:
-        return _apply(self.here, x) + _apply(self.after, following(x))
+        return times(self.here, x) + times(self.after, following(x))
 
     def transposed_times(self, y: jax.Array) -> jax.Array:
-        return _apply_transposed(self.here, y) + previous(_apply_transposed(self.after, y))
+        return transposed_times(self.here, y) + previous(transposed_times(self.after, y))
 
     def absolute(self) -> "FullQp":
         """Its products with |x| give the size of the terms that this QP's add up."""
@@ -105,11 +106,3 @@ def previous(stages: jax.Array) -> jax.Array:
 
 def following(stages: jax.Array) -> jax.Array:
     return jnp.concatenate([stages[1:], jnp.zeros_like(stages[:1])])
-
-
-def _apply(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
-    return jnp.sum(matrices * vectors[:, None, :], axis=2)
-
-
-def _apply_transposed(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
-    return jnp.sum(matrices * vectors[:, :, None], axis=1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...api.solution import Status
+from ...api.status import Status
 from ..data import Purpose
 from .iterate import Iterate, PreparedQp
 from .termination import judged

@@ -5,18 +5,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from ...api.solution import Status
-from ...nlp.residuals import (
-    ROUNDING,
-    DualTerms,
-    cost_unit,
-    dual_residual,
-    hard_box,
-    largest,
-    largest_cost_term,
-    row_residuals,
-)
+from ...api.status import Status
+from ...runtime.arrays import largest
 from ..data import Method, Purpose
+from ..optimality import ROUNDING, DualTerms, cost_unit
 from .infeasibility import proves_infeasibility
 from .iterate import Iterate, PreparedQp
 
@@ -72,7 +64,7 @@ def _settled(prepared: PreparedQp, now: Iterate) -> Iterate:
     on_active = (jnp.where(now.y != 0, bound, side) for side in (lower, upper))
     for low, high in (on_active, (lower, upper)):
         bounds = qp.bounds._replace(lower=low - qp.offset, upper=high - qp.offset)
-        x = hard_box(bounds, prepared.bounded, qp.free).clip(x)
+        x = bounds.hard_box(prepared.bounded, qp.free).clip(x)
     return now._replace(x=x, rows=qp.offset + qp.times_rows(x))
 
 
@@ -98,14 +90,13 @@ def _measured(prepared: PreparedQp, now: Iterate, proximal: jax.Array) -> Iterat
         own = jnp.where(prepared.curvature > 0, prepared.curvature, qp.on_free(sizes.gradient))
 
     noise = ROUNDING * (sizes.offset + sizes.times_rows(abs(x)))
-    excess = jnp.maximum(row_residuals(rows, y, qp.bounds) - noise, 0.0)
+    excess = jnp.maximum(qp.bounds.residuals(rows, y) - noise, 0.0)
     primal = largest(excess / jnp.minimum(prepared.magnitude, 1.0)) / length
     pull = now.regularisation * proximal * x if purpose == Purpose.STEP else 0.0
     imbalance = qp.on_free(gradient + pull + qp.transposed_times(y))
     of_cost = qp.on_free(sizes.gradient + sizes.times_hessian(abs(x)))
     of_all = of_cost + qp.on_free(sizes.transposed_times(abs(y)))
-    terms = DualTerms(own, of_all, largest_cost_term(of_cost, y, qp.bounds))
-    dual = dual_residual(imbalance, terms, unit)
+    dual = DualTerms(own, of_all, qp.bounds.largest_cost_term(of_cost, y), unit).residual(imbalance)
     return now._replace(primal=primal, dual=dual).stop(
         ~jnp.isfinite(primal + dual), Status.NON_FINITE
     )

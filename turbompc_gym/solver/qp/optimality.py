@@ -1,0 +1,107 @@
+"""The parts of the KKT conditions that a QP and the nonlinear program share.
+
+docs/method.md defines the residuals, and native/core/qp/residuals.hpp measures them the same way.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from ..runtime.arrays import as_slice, largest
+
+ROUNDING = 1e-14  # of a residual's terms: what float64 cannot resolve
+# An entry whose own terms are small must come within this many tolerances of them.
+OWN_TERMS = 100.0
+_NEGLIGIBLE = 1e-12  # of the cost's size: smaller terms count as this large
+# Multipliers explain rounding only while their terms are within this factor of the cost's.
+LARGEST_LEVERAGE = 1e6
+
+
+class Box(NamedTuple):
+    """Bounds on each variable."""
+
+    lower: jax.Array
+    upper: jax.Array
+
+    def clip(self, z: jax.Array) -> jax.Array:
+        return jnp.clip(z, self.lower, self.upper)
+
+
+class RowBounds(NamedTuple):
+    """Each (N + 1, rows). A row is free outside its stages."""
+
+    lower: jax.Array
+    upper: jax.Array
+    inverse_weight: jax.Array  # 1 / slack weight, so zero on a hard row
+
+    @property
+    def hard(self) -> jax.Array:
+        return self.inverse_weight == 0
+
+    @property
+    def soft(self) -> jax.Array:
+        return self.inverse_weight > 0
+
+    def violation(self, values: jax.Array) -> jax.Array:
+        return jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0.0)
+
+    def hard_violation(self, values: jax.Array) -> jax.Array:
+        return jnp.where(self.hard, self.violation(values), 0.0)
+
+    def slack_penalty(self, slacks: jax.Array) -> jax.Array:
+        each = slacks**2 / jnp.where(self.soft, 2 * self.inverse_weight, 1.0)
+        return jnp.sum(jnp.where(self.soft, each, 0.0))
+
+    def active(self, multipliers: jax.Array, otherwise: ArrayLike) -> jax.Array:
+        """The bound that each multiplier's sign points to."""
+        return jnp.where(
+            multipliers > 0, self.upper, jnp.where(multipliers < 0, self.lower, otherwise)
+        )
+
+    def residuals(self, values: jax.Array, multipliers: jax.Array) -> jax.Array:
+        """A row with a multiplier must lie on that bound, moved by its slack; any other, inside."""
+        nearest = self.active(multipliers, jnp.clip(values, self.lower, self.upper))
+        return jnp.abs(values - self.inverse_weight * multipliers - nearest)
+
+    def largest_cost_term(self, terms: jax.Array, multipliers: jax.Array) -> jax.Array:
+        """A soft row's multiplier is a slope of the cost too."""
+        return jnp.maximum(jnp.max(terms), largest(jnp.where(self.soft, multipliers, 0.0)))
+
+    def hard_box(self, bounded: tuple[int, ...], free: jax.Array) -> Box:
+        """What the hard simple bounds, which are the last rows, allow the free variables. A bound
+        that is NaN allows anything."""
+        lower, upper = jnp.full(free.shape, -jnp.inf), jnp.full(free.shape, jnp.inf)
+        if bounded:
+            low, high, hard = (part[:, -len(bounded) :] for part in (*self[:2], self.hard))
+            variables = as_slice(np.array(bounded))
+            lower = lower.at[:, variables].max(jnp.where(hard & ~jnp.isnan(low), low, -jnp.inf))
+            upper = upper.at[:, variables].min(jnp.where(hard & ~jnp.isnan(high), high, jnp.inf))
+        return Box(jnp.where(free, lower, -jnp.inf), jnp.where(free, upper, jnp.inf))
+
+
+def cost_unit(slope: jax.Array, curvature: jax.Array) -> jax.Array:
+    """One, unless the whole cost is smaller."""
+    size = jnp.maximum(slope, curvature)
+    return jnp.where(size > 0, jnp.minimum(size, 1.0), 1.0)
+
+
+class DualTerms(NamedTuple):
+    """What the entries of the Lagrangian's gradient are judged against."""
+
+    own: jax.Array  # each variable's curvature, or else its slope; zero if it has no cost
+    terms: jax.Array  # the sum of the sizes of each entry's terms, or a lower bound of that
+    cost_terms: jax.Array  # the largest such sum over the cost's terms alone
+    unit: jax.Array
+
+    def least_size(self) -> jax.Array:
+        least = -jnp.max(jnp.where(self.own > 0, -self.own, -jnp.inf))
+        return jnp.maximum(least, _NEGLIGIBLE * self.unit)
+
+    def residual(self, imbalance: jax.Array) -> jax.Array:
+        own = jnp.maximum(jnp.maximum(self.own, self.terms), self.least_size())
+        noise = ROUNDING * jnp.minimum(self.terms, LARGEST_LEVERAGE * self.cost_terms)
+        excess = (jnp.abs(imbalance) - noise) / jnp.minimum(OWN_TERMS * own, self.unit)
+        return jnp.maximum(jnp.max(excess), 0.0)
