@@ -35,7 +35,7 @@ def test_a_derivative_by_admm_and_pcg_in_jax():
     batch, layout = self_check.random_batch(np.random.default_rng(0), Purpose.DERIVATIVE, 2)
     qp = jax.tree.map(lambda array: array[-1], batch)
     admm = self_check.tight_settings(Method.ADMM, Purpose.DERIVATIVE)
-    found = jax.jit(lambda qp: reference.solve(qp, layout, admm, "pcg"))(qp)
+    found = jax.jit(lambda qp: reference.solve(layout, admm, "pcg", *qp))(qp)
     direct = self_check.solve_on_cpu(qp, layout, admm._replace(method=Method.NEWTON))
     assert found[3][0] == direct[3][0] == tg.Status.SOLVED
     for ours, theirs in zip(found[:3], direct[:3], strict=True):
