@@ -91,10 +91,11 @@ inline void run_formula(const Formula& formula, const FormulaArray* inputs,
       return;
     }
     // A number is copied, because the result may take over its register.
-    const Pack numbers[] = {*at(word[2]), *at(word[3]), *at(word[4])};
+    Pack numbers[3];
     const auto operand = [&](int k) {
-      return whole >> k & 1 ? ArrayOrNumber{held[word[2 + k]], kWidth}
-                            : ArrayOrNumber{reinterpret_cast<const double*>(numbers + k), 0};
+      if (whole >> k & 1) return ArrayOrNumber{held[word[2 + k]], kWidth};
+      numbers[k] = *at(word[2 + k]);
+      return ArrayOrNumber{reinterpret_cast<const double*>(numbers + k), 0};
     };
     apply(operation, divide_up(size, kWidth), at(word[1]), operand(0), operand(1), operand(2));
   });

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..qp.data import PrimalDual
 from ..qp.optimality import LARGEST_LEVERAGE, OWN_TERMS, ROUNDING, DualTerms, RowBounds, cost_unit
@@ -24,17 +25,16 @@ class ResidualScales(NamedTuple):
 
     free: jax.Array  # one for a variable that is not pinned, else zero
     curvature: jax.Array  # the cost's at the start, which for a quadratic cost is everywhere
-    defect_units: jax.Array
-    row_units: jax.Array
+    defect_units: ArrayLike
+    row_units: ArrayLike
     bounds: RowBounds
 
     @classmethod
     def at(cls, context: SolveContext, start: PrimalDual) -> "ResidualScales":
         """A row counts in the user's units or in scaled ones, whichever is stricter."""
 
-        def units(scale: np.ndarray, stages: int) -> jax.Array:
-            stricter = np.maximum(scale, 1.0)
-            return jnp.tile(stricter, (stages, 1)) if any(scale > 1) else jnp.ones(())
+        def units(scale: np.ndarray, stages: int) -> ArrayLike:
+            return jnp.tile(np.maximum(scale, 1.0), (stages, 1)) if any(scale > 1) else 1.0
 
         nlp, free = context.nlp, context.free().astype(float)
         curvature = _usable(context.evaluate(["curvature"], start).curvature, free)
