@@ -17,9 +17,10 @@ SMOOTH = [
     lambda z, p: jnp.arctan2(z[0], jnp.maximum(z[1], 0.5)),
     lambda z, p: (z * z + 1) ** p,
 ]
-# Each has no slope at z = 0 and p = 0.
+# Each has no finite curvature at z = 0 and p = 0.
 SINGULAR = [
     lambda z, p: jnp.linalg.norm(z),
+    lambda z, p: (z @ z + 1e-300) ** 0.5,
     lambda z, p: jnp.sqrt(z @ z + p),
     lambda z, p: jnp.sqrt(z**2 + np.array([1.0, 0.0])),
     lambda z, p: jnp.sqrt(1 - jnp.cos(z) ** 2),
@@ -37,6 +38,6 @@ def traced(function):
 
 
 @pytest.mark.parametrize("function", SMOOTH + SINGULAR)
-def test_a_function_is_singular_if_a_slope_can_be_missing(function):
-    has_slope = np.isfinite(jax.jit(jax.jacfwd(function))(np.zeros(2), 0.0)).all()
-    assert is_singular(traced(function)) == (not has_slope) == (function in SINGULAR)
+def test_a_function_is_singular_if_a_derivative_can_be_missing(function):
+    is_finite = np.isfinite(jax.jit(jax.jacfwd(jax.jacfwd(function)))(np.zeros(2), 0.0)).all()
+    assert is_singular(traced(function)) == (not is_finite) == (function in SINGULAR)

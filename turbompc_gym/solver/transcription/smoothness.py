@@ -25,6 +25,7 @@ from .tracing import Traced
 # Operations that have a value but no slope, or no curvature, where their first operand has this
 # size. For atan2, both must.
 _SINGULAR = {"sqrt": 0, "cbrt": 0, "pow": 0, "atan2": 0, "asin": 1, "acos": 1, "acosh": 1}
+_OVERFLOWS = 1e-100  # nearer than this to such a point, a curvature may be too large for float64
 _KINKS = {"abs", "max", "min", "clamp", "select_n", "sign", "cond", "reduce_max", "reduce_min"}
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "neg", "square", "integer_pow", "abs", "max", "min"),
@@ -106,7 +107,8 @@ def _may_be_singular(operation: Operation, operands: list[Interval]) -> bool:
         bodies = jaxprs_in_params(operation.equation.params)
         return any(step.primitive.name in _SINGULAR for body in bodies for step in _equations(body))
     size, tested = _SINGULAR[name], operands[: 1 + (name == "atan2")]
-    return all(low <= size <= high or low <= -size <= high for low, high in tested)
+    near = [(low - _OVERFLOWS, high + _OVERFLOWS) for low, high in tested]
+    return all(low <= size <= high or low <= -size <= high for low, high in near)
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -128,10 +130,8 @@ def _dependence(
     spared = []
 
     def apply(_: int, equation: JaxprEqn, masks: list[Mask]) -> list[Mask]:
-        name, shapes = (
-            equation.primitive.name,
-            [getattr(x.aval, "shape", ()) for x in equation.invars],
-        )
+        name = equation.primitive.name
+        shapes = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
         operands: list[np.ndarray] = list(map(np.broadcast_to, masks, shapes))
         if body := _body(equation):
             inner, found = _dependence(body.jaxpr, [*[False] * len(body.consts), *operands])
