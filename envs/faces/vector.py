@@ -122,9 +122,8 @@ class TaskVectorEnv(TaskFace, VectorEnv):
 
     def render(self) -> tuple[Array, ...] | None:
         """A frame for each lane."""
-        return (
-            tuple(self.task.render(stack(s)) for s in self._history) if self._can_render() else None
-        )
+        frames = (self.task.render(stack(states)) for states in self._history)
+        return tuple(frames) if self._can_render() else None
 
     def _checked_mask(self, mask: object) -> np.ndarray | None:
         if mask is None:

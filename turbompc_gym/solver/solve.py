@@ -16,7 +16,7 @@ from .api.problem import Problem
 from .api.solution import Guess, Solution
 from .api.status import Diagnosis, Status
 from .compiler.terms import ParameterLeaves
-from .nlp.context import Inputs, SolveContext, SolveInfo
+from .nlp.context import NlpInputs, SolveContext, SolveInfo
 from .nlp.diagnosis import blank_diagnosis, diagnose
 from .nlp.linear_quadratic import solve_linear_quadratic
 from .nlp.sensitivity import SolutionValues, tangent_of
@@ -92,7 +92,7 @@ def blank_solution(
     nlp, options = prepared.nlp, options or _DEFAULTS
     x0 = real_vector("x0", x0, "state_dim", problem.state_dim)
     leaves, x0, start = jax.lax.stop_gradient((leaves, x0, _checked_guess(nlp, guess)))
-    context = SolveContext(nlp, options, Inputs(leaves, x0 / nlp.scale[: nlp.states]))
+    context = SolveContext(nlp, options, NlpInputs(leaves, x0 / nlp.scale[: nlp.states]))
     point = first_point(context, cold_start(context), _scaled_guess(nlp, start))
     values = SolutionValues(point, point.multipliers, jnp.zeros(()))
     return _as_solution(nlp, values, SolveInfo.blank(options), blank_diagnosis(nlp))
@@ -153,15 +153,14 @@ def _solve(
     guess: _Guess | None,
 ) -> Solution:
     pinned = jnp.concatenate(given)
-    inputs = Inputs(leaves, pinned / nlp.scale[: len(pinned)])
-    values, info, diagnosis = _forward(
-        nlp, options, inputs, _scaled_guess(nlp, jax.lax.stop_gradient(guess))
-    )
+    inputs = NlpInputs(leaves, pinned / nlp.scale[: len(pinned)])
+    start = _scaled_guess(nlp, jax.lax.stop_gradient(guess))
+    values, info, diagnosis = _forward(nlp, options, inputs, start)
     return _as_solution(nlp, values, *jax.lax.stop_gradient((info, diagnosis)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _forward(nlp: ScaledProblem, options: Options, inputs: Inputs, start: Start) -> _Result:
+def _forward(nlp: ScaledProblem, options: Options, inputs: NlpInputs, start: Start) -> _Result:
     context = SolveContext(nlp, options, inputs)
     is_a_qp = nlp.affine and nlp.quadratic and options.step_length in (None, 1.0)
     point, info = (solve_linear_quadratic if is_a_qp else solve_nonlinear)(context, start)
@@ -178,16 +177,11 @@ def _forward(nlp: ScaledProblem, options: Options, inputs: Inputs, start: Start)
 
 
 def _forward_jvp(
-    nlp: ScaledProblem, options: Options, primals: tuple[Inputs, Start], tangents: PyTree
+    nlp: ScaledProblem, options: Options, primals: tuple[NlpInputs, Start], tangents: PyTree
 ) -> tuple[_Result, PyTree]:
     values, info, _ = result = _forward(nlp, options, *primals)
     zeros = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), result)
-    dots = jax.tree.map(
-        lambda dot: (
-            None if isinstance(dot, SymbolicZero) or dot.dtype == jax.dtypes.float0 else dot
-        ),
-        tangents[0],
-    )
+    dots = jax.tree.map(lambda dot: None if _is_zero(dot) else dot, tangents[0])
     if not jax.tree.leaves(dots):
         return result, zeros
     # The checkpoint keeps only the solution for a backward pass, not the matrices made from it.
@@ -196,6 +190,10 @@ def _forward_jvp(
 
 
 _forward.defjvp(_forward_jvp, symbolic_zeros=True)
+
+
+def _is_zero(tangent: jax.Array | SymbolicZero) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
 
 
 def _as_solution(

@@ -112,13 +112,7 @@ def _broadcast_in_dim(
 
 
 def _slice(
-    graph: Graph,
-    x: Nodes,
-    *,
-    start_indices: Axes,
-    limit_indices: Axes,
-    strides: Axes | None,
-    **_: object,
+    graph: Graph, x: Nodes, *, start_indices: Axes, limit_indices: Axes, strides: Axes, **_: object
 ) -> Nodes:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 

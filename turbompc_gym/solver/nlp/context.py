@@ -23,7 +23,7 @@ from ..transcription.smoothness import sparing_the_start
 from ..transcription.stage_terms import Hessian
 
 
-class Inputs(NamedTuple):
+class NlpInputs(NamedTuple):
     """All that a solution has derivatives in."""
 
     leaves: ParameterLeaves
@@ -31,7 +31,7 @@ class Inputs(NamedTuple):
 
 
 class SolveContext:
-    def __init__(self, nlp: ScaledProblem, options: Options, inputs: Inputs) -> None:
+    def __init__(self, nlp: ScaledProblem, options: Options, inputs: NlpInputs) -> None:
         self.options, self.inputs, self.pinned = options, inputs, len(inputs.pinned)
         self.nlp = sparing_the_start(nlp, self.pinned)
         self.bounds = nlp.bounds(inputs.leaves)
@@ -72,9 +72,8 @@ class SolveContext:
         arrays = [getattr(data, name) for name in Qp._fields if name in Evaluation._fields]
         layout = Layout(nlp.horizon, nlp.states, nlp.variables, nlp.bounded, self.pinned)
         settings = settings_for(self.options, purpose, nlp.largest_row_scale)
-        return solve_qp(
-            Qp._make([*arrays, *bounds, *start, request]), layout, settings, self.options
-        )
+        qp = Qp._make([*arrays, *bounds, *start, request])
+        return solve_qp(qp, layout, settings, self.options)
 
 
 class SolveInfo(NamedTuple):

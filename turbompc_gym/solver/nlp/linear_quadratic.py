@@ -23,9 +23,8 @@ def solve_linear_quadratic(context: SolveContext, start: Start) -> tuple[PrimalD
 
     def solve_from(before: Attempt, wanted: jax.Array) -> Attempt:
         count, trace = before.info.iterations, before.info.trace
-        request = Request(
-            wanted, cold_start=~start.usable & (count == 0) & (start.guess is not None)
-        )
+        cold = ~start.usable & (count == 0) & (start.guess is not None)
+        request = Request(wanted, cold_start=cold)
         point, qp = context.solve_qp(Purpose.WHOLE, arrays, bounds, before.point, request)
         status = jnp.where(jnp.isfinite(arrays.cost[0]), qp.status, int(Status.NON_FINITE))
         residuals = qp.primal_residual * nlp.largest_row_scale, qp.dual_residual

@@ -39,9 +39,8 @@ class ResidualScales(NamedTuple):
         nlp, free = context.nlp, context.free().astype(float)
         curvature = _usable(context.evaluate(["curvature"], start).curvature, free)
         of_defects = units(nlp.scale[: nlp.states], nlp.horizon)
-        return cls(
-            free, curvature, of_defects, units(nlp.row_scale, nlp.horizon + 1), context.bounds
-        )
+        of_rows = units(nlp.row_scale, nlp.horizon + 1)
+        return cls(free, curvature, of_defects, of_rows, context.bounds)
 
     def on_free(self, array: jax.Array) -> jax.Array:
         return jnp.where(self.free > 0, array, 0.0)
@@ -80,9 +79,8 @@ def residuals(
     imbalance = scales.on_free(arrays.gradient + arrays.constraint_gradient)
     unit = cost_unit(jnp.max(slopes), jnp.max(curvature))
     own = jnp.where(curvature > 0, curvature, slopes)
-    sizes = DualTerms(
-        own, of_all, scales.bounds.largest_cost_term(of_cost, point.multipliers), unit
-    )
+    cost_terms = scales.bounds.largest_cost_term(of_cost, point.multipliers)
+    sizes = DualTerms(own, of_all, cost_terms, unit)
     least = (largest(imbalance) - ROUNDING * LARGEST_LEVERAGE * sizes.cost_terms) / unit
     dual = sizes.residual(imbalance)
     if arrays.degenerate_gradient is not None:

@@ -23,7 +23,7 @@ from ..transcription.evaluation import FIRST_ORDER, MATRICES, Evaluator
 from ..transcription.scaled_problem import ScaledProblem
 from ..transcription.smoothness import is_singular, sparing_the_start
 from ..transcription.stage_terms import Hessian
-from .context import Inputs, SolveContext
+from .context import NlpInputs, SolveContext
 
 
 class SolutionValues(NamedTuple):
@@ -37,8 +37,8 @@ class SolutionValues(NamedTuple):
 def tangent_of(
     nlp: ScaledProblem,
     options: Options,
-    at: Inputs,
-    dots: Inputs,
+    at: NlpInputs,
+    dots: NlpInputs,
     point: PrimalDual,
     status: jax.Array,
 ) -> SolutionValues:

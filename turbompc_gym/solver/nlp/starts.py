@@ -69,9 +69,8 @@ def trial_box(context: SolveContext) -> Box:
 def nudged(context: SolveContext, z: jax.Array, signs: ArrayLike = 1.0) -> jax.Array:
     """z, moved off any symmetry or singularity, and away from a hard bound that is in the way."""
     box, stage, entry = context.box, context.index(0), context.index(1)
-    pattern = jnp.where(
-        context.free(), 1.0 + 0.5 * jnp.sin(0.1 * stage + np.sqrt(2.0) * entry), 0.0
-    )
+    wave = 1.0 + 0.5 * jnp.sin(0.1 * stage + np.sqrt(2.0) * entry)
+    pattern = jnp.where(context.free(), wave, 0.0)
     room = jnp.where(box.upper - box.lower < 4 * _NUDGE, (box.upper - box.lower) / 4, _NUDGE)
     z, step = box.clip(z), signs * room * pattern
     return box.clip(jnp.where(box.clip(z + step) == z + step, z + step, z - step))

@@ -70,9 +70,8 @@ class _QpKernel:
         check_platform(solver, platform)
         target = _native_target(self.options, platform)
         if target is None:
-            return map_lanes(
-                partial(reference.solve, self.layout, self.settings, solver), rank, *arrays
-            )
+            one_lane = partial(reference.solve, self.layout, self.settings, solver)
+            return map_lanes(one_lane, rank, *arrays)
         linear = Linear.PCG if solver == "pcg" else Linear.CHOLESKY
         attributes = self.settings.attributes(self.layout, linear)
         if platform == "cuda":

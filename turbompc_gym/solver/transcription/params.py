@@ -34,9 +34,7 @@ class Params:
     def __init__(self, params: object) -> None:
         self.leaves: list[Any] = []
         self.in_objects: set[int] = set()  # the leaves that were found among attributes
-        self._seen: dict[
-            int, tuple[_Part, object]
-        ] = {}  # by id; holding a thing keeps its id unique
+        self._seen: dict[int, tuple[_Part, object]] = {}  # by id, which holding a thing reserves
         self._open: list[int] = []
         self._captured: set[int] = set()  # the ids of what a copy would still point to
         items, structure = jax.tree.flatten(params)

@@ -135,10 +135,8 @@ def _evaluated_at(
         return point, largest(hard * point.multipliers) > 0
 
     point, pressed = context.fused(move, wanted)
-    names = (
-        [*FIRST_ORDER] + ["curvature"] * (not nlp.quadratic) + ["row_slopes"] * (nlp.general > 0)
-    )
-    arrays = context.evaluate(names, point, wanted)
+    names = ["curvature"] * (not nlp.quadratic) + ["row_slopes"] * (nlp.general > 0)
+    arrays = context.evaluate([*FIRST_ORDER, *names], point, wanted)
     if any(rows.function and rows.function.curved for rows in nlp.blocks):
         pressed &= wanted
         found = context.evaluate(["degenerate_gradient"], point, pressed).degenerate_gradient

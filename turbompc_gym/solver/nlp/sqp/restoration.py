@@ -47,13 +47,9 @@ class Restoration(NamedTuple):
 
     def relax(self, bounds: RowBounds, on_controls: np.ndarray) -> RowBounds:
         """`on_controls` marks the rows that are bounds on a control."""
-        inverse_weight = jnp.where(self.relaxing, 1 / (self.weight * self.cost_size), 0.0)
-        inverse_weight *= jnp.broadcast_to(
-            np.where(on_controls, _CONTROL_GIVE, 1.0), bounds.inverse_weight.shape
-        )
-        return bounds._replace(
-            inverse_weight=jnp.where(bounds.hard, inverse_weight, bounds.inverse_weight)
-        )
+        give = jnp.where(self.relaxing, 1 / (self.weight * self.cost_size), 0.0)
+        give *= jnp.broadcast_to(np.where(on_controls, _CONTROL_GIVE, 1.0), bounds.lower.shape)
+        return bounds._replace(inverse_weight=jnp.where(bounds.hard, give, bounds.inverse_weight))
 
     def enter(self, violation: jax.Array, cost_size: jax.Array) -> "Restoration":
         return self._replace(

@@ -34,9 +34,8 @@ class Iterate(NamedTuple):
         """After a failed factorisation, which is the test for negative curvature."""
         now = self.regularisation
         raised = jnp.where(now < 1e-6, 1e-6, jnp.where(now < 1e-4, 100 * now, 8 * now))
-        return self._replace(regularisation=raised).stop(
-            raised > _LARGEST_REGULARISATION, Status.NON_FINITE
-        )
+        hopeless = raised > _LARGEST_REGULARISATION
+        return self._replace(regularisation=raised).stop(hopeless, Status.NON_FINITE)
 
 
 class PreparedQp:
