@@ -16,7 +16,7 @@ TOY = {"q": 1.0, "a": 1.0, "b": 1.0, "low": -INF, "high": INF, "wall": INF, "g":
 close = functools.partial(assert_allclose, rtol=1e-7, atol=1e-7)
 
 
-@pytest.fixture(params=["cpu", "jax"])
+@pytest.fixture(params=["cpu", pytest.param("jax", marks=pytest.mark.slow)])
 def options(request):
     return tg.Options(tolerance=1e-9, backend=request.param)
 
@@ -54,6 +54,7 @@ def run(problem, options, x0=1.0, guess=None, base=TOY, **changes):
     return solution, by_params | {"x0": by_x0}
 
 
+@pytest.mark.parametrize("options", ["cpu", "jax"], indirect=True)  # both among the quick tests
 def test_toy_problem(options):
     solution, slope = run(toy(1), options)
     assert solution.status == tg.Status.SOLVED
