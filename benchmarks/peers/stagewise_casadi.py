@@ -42,7 +42,7 @@ class StagewiseProgram:
         self._model = nlp = ScaledProblem(problem, tracing)
         self._closed_over = tuple(tracing.closed_over)
         theta = (*leaves.numbers(held=()), *self._closed_over)
-        self._soft = np.any(np.asarray(nlp.bounds(theta).softness) > 0, axis=0)
+        self._soft = np.any(np.asarray(nlp.bounds(theta).inverse_weight) > 0, axis=0)
         if not self._soft[: nlp.general].all():
             raise ValueError("hard general constraints are not translated")
         self._lifted = nlp.implicit or nlp.coupling_cost is not None
@@ -123,8 +123,8 @@ class StagewiseProgram:
                     cost += nlp.coupling_cost(theta, z, z_next, t)
             rows = [r.function(theta, z, t) if r.function else z[r.variables] for r in nlp.blocks]
             soft = jnp.concatenate(rows)[self._soft]
-            lower, upper, softness = (limit[t, self._soft] for limit in nlp.bounds(theta))
-            weight = jnp.where(softness > 0, 1 / softness, 0.0)
+            lower, upper, inverse = (limit[t, self._soft] for limit in nlp.bounds(theta))
+            weight = jnp.where(inverse > 0, 1 / inverse, 0.0)
             cost += weight @ (soft - jnp.clip(soft, lower, upper)) ** 2 / 2
             return {("cost", 0): cost, ("rows", 0): jnp.append(-following, equalities)}
 
