@@ -3,7 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := pyproject.toml $(shell find native -type f)
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
-INSTALL := $(BIN)/python -m pip install --quiet --editable
+# Python compiles and keeps the modules that are imported: few of those that pip would compile.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 STRICT := --config-settings cmake.define.TURBOMPC_WERROR=ON
 
 .PHONY: run test lint test-slow test-integrations test-sanitizers test-eight-wide test-newest \
@@ -59,14 +61,14 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/plain: $(NATIVE) | $(BIN)/python
-	$(INSTALL) .
+	$(INSTALL) --editable .
 	touch $@
 
 .venv/dev: $(NATIVE) | $(BIN)/python
-	$(INSTALL) '.[dev]' $(STRICT)
+	$(INSTALL) --editable '.[dev]' $(STRICT)
 	touch .venv/plain $@
 
 # The extra's packages alone: installing the project again would compile it again.
 .venv/integrations: .venv/dev
-	$(BIN)/python -m pip install --quiet 'turbompc-gym[integrations]'
+	$(INSTALL) 'turbompc-gym[integrations]'
 	touch $@

@@ -17,7 +17,7 @@ if "$checkout/.venv/bin/cmake" -S without-symlinks/native -B refused > refusal 2
 fi
 
 plain/bin/python -m pip wheel --quiet --no-deps "git+file://$checkout"
-plain/bin/python -m pip install --quiet turbompc_gym-*.whl
+plain/bin/python -m pip install --quiet --no-compile turbompc_gym-*.whl
 plain/bin/python -c "import importlib.resources as r; r.files('turbompc_gym').joinpath('py.typed').read_bytes()"
 export XDG_CACHE_HOME=$scratch/cache
 plain/bin/turbompc-gym train point-mass --steps 20 --out run
