@@ -73,7 +73,8 @@ struct Admm {
     if (!adapt && sweeps % kAdmmCheckInterval != 0) return;
     const Vec primal_before = info.primal;
     measure_residuals(team, qp, settings, moving, info);
-    judge(team, qp, settings, moving, info.primal > 0.99 * primal_before, info);
+    const auto late = info.iterations > 0.5 * settings.max_iterations;
+    judge(team, qp, settings, moving, info.primal > 0.99 * primal_before, late, info);
     if (adapt) adapt_rho(team, qp, settings, moving && info.running());
   }
 

@@ -18,6 +18,10 @@ constexpr double kUnguardedSteps = 10;
 constexpr double kGentleRho = 10;
 constexpr double kRhoGrowth = 100;
 constexpr double kLargestBalance = 1e16;
+// A solve is late once it has had time to try every useful balance, and its residuals have stopped
+// halving. It must not wait longer: with an indefinite Hessian they may slowly grow again.
+constexpr double kPatience = 20;
+constexpr double kIdleUpdates = 10;
 constexpr int kLineSearchSteps = 60;
 
 template <class Team>
@@ -27,17 +31,19 @@ struct Newton {
   using Mask = MaskOf<Vec>;
 
   Info<Vec> info;
-  Vec level;    // the inequalities' rho
-  Vec balance;  // multiplies sigma and every rho: larger favours the primal residual
-  Vec misses;   // steps that changed the active set
-  Mask stale;   // S has changed since it was factored
+  Vec level;            // the inequalities' rho
+  Vec balance;          // multiplies sigma and every rho: larger favours the primal residual
+  Vec misses;           // steps that changed the active set
+  Vec milestone, idle;  // the residuals when they last halved, and the multiplier updates since
+  Mask stale;           // S has changed since it was factored
   Vec equality_compliance, inequality_compliance;  // 1 / rho for a row of magnitude one
 
   TG_FN void start(const Team& team, Q& qp, const Settings& settings) {
     info = begin(team, qp, settings);
     level = splat<Vec>(kRho);
     balance = splat<Vec>(1.0);
-    misses = Vec{};
+    misses = idle = Vec{};
+    milestone = splat<Vec>(kInfinity);
     stale = info.running();
     team.for_each(qp.chunks, [&](int j) {
       const Vec inverse = invert_power_of_two(Q::vecs(qp.column_scale)[j]);
@@ -267,8 +273,12 @@ struct Newton {
   TG_FN Mask conclude(const Team& team, Q& qp, const Settings& settings, Mask arrived) {
     const Vec primal_before = info.primal, dual_before = info.dual;
     measure_residuals(team, qp, settings, arrived, info);
-    const Mask off_bounds =
-        judge(team, qp, settings, arrived, info.primal > 0.5 * primal_before, info);
+    const Mask stalled = info.primal > 0.5 * primal_before;
+    const Mask late = info.iterations > kPatience && idle >= kIdleUpdates;
+    const Mask off_bounds = judge(team, qp, settings, arrived, stalled, late, info);
+    const Mask halved = arrived && info.primal + info.dual < 0.5 * milestone;
+    milestone = halved ? info.primal + info.dual : milestone;
+    idle = halved ? Vec{} : (arrived ? idle + 1.0 : idle);
     const Mask going = arrived && info.running();
 
     const Mask climbing = going && level < kRho;

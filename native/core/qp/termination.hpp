@@ -6,11 +6,8 @@
 
 namespace turbompc::TG_BUILD {
 
-// A late derivative is good enough at this many tolerances. Newton's is late once it has had time
-// to try every useful balance: from there on it is at its rounding errors, which may even grow.
-constexpr double kLateDerivative = 1e3;
-constexpr double kNewtonPatience = 20;
-constexpr double kQuickDerivative = 3;  // iterations from zero, which gather no rounding errors
+constexpr double kLateDerivative = 1e3;  // tolerances, at which it is good enough
+constexpr double kQuickDerivative = 3;   // iterations from zero, which gather no rounding errors
 constexpr double kNearBound = 1e-9;
 
 // Whether any inequality is active, violated or nearly so.
@@ -78,15 +75,14 @@ TG_FN void recompute_products(const Team& team, Qp<Team>& qp, MaskOf<Vec> which)
 }
 
 // Stops the problems in `which` whose new residuals decide them. `stalled` marks a primal residual
-// that has stopped falling; row_work holds the last change of the multipliers. Returns the problems
-// that seemed solved until they were moved onto their bounds.
+// that has stopped falling, and `late` a method that expects no better; row_work holds the last
+// change of the multipliers. Returns the problems that seemed solved until they were moved onto
+// their bounds.
 template <class Team, class Vec>
 TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskOf<Vec> which,
-                        MaskOf<Vec> stalled, Info<Vec>& info) {
+                        MaskOf<Vec> stalled, MaskOf<Vec> late, Info<Vec>& info) {
   const double relaxed = settings.purpose == Purpose::kDerivative ? kLateDerivative : 1.0;
-  const double patience =
-      settings.method == Method::kNewton ? kNewtonPatience : 0.5 * settings.max_iterations;
-  const Vec leniency = info.iterations > patience ? splat<Vec>(relaxed) : splat<Vec>(1.0);
+  const Vec leniency = late ? splat<Vec>(relaxed) : splat<Vec>(1.0);
   const auto acceptable = [&] { return info.primal <= leniency * settings.acceptable_violation; };
   const auto converged = [&] {
     return (info.primal <= settings.primal_tolerance || (stalled && acceptable())) &&

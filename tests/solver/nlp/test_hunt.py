@@ -60,7 +60,7 @@ def test_no_status_is_false_and_no_gradient_wrong(hunt, backend, name):
         ("barriers, wide weights", 121),  # a certificate of infeasibility made of rounding errors
         ("singular starts, wide weights", 110),  # a derivative along a nearly flat direction
         ("singular starts, wide weights", 100037),  # a derivative that takes hundreds of iterations
-        ("saddles, wide weights", 100333),  # one whose rounding errors grow
+        ("saddles, wide weights", 100333),  # reverse converges slowly, and forward diverges
         ("unstable plants", 100069),  # plans whose differences are not the solutions'
         ("saddles, wide weights", 100082),
         ("curved convex rows", 296),  # feasible, but only where the state has run away

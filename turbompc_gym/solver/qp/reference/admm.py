@@ -48,7 +48,8 @@ class Admm:
         )
 
         def checked() -> Iterate:
-            return judged(self._prepared, before, now, self.proximal, iteration, stall=0.99)[0]
+            late = 2 * iteration > self._settings.max_iterations
+            return judged(self._prepared, before, now, self.proximal, late, stall=0.99)[0]
 
         adapt = iteration % self._settings.admm_rho_interval == 0
         now = jax.lax.cond(adapt | (iteration % _CHECK_INTERVAL == 0), checked, lambda: now)

@@ -14,6 +14,7 @@ from .termination import judged
 _SIGMA, _RHO = 1e-7, 1e7
 _UNGUARDED_STEPS, _GENTLE_RHO, _RHO_GROWTH = 10, 10.0, 100.0
 _LARGEST_BALANCE = 1e16
+_PATIENCE, _IDLE_UPDATES = 20, 10
 _LINE_SEARCH_STEPS = 60
 
 
@@ -24,6 +25,8 @@ class State(NamedTuple):
     level: jax.Array  # the inequalities' rho
     balance: jax.Array  # multiplies sigma and every rho
     misses: jax.Array  # steps that changed the active set
+    milestone: jax.Array  # the residuals when they last halved
+    idle: jax.Array  # multiplier updates since then
 
 
 class Newton:
@@ -35,9 +38,9 @@ class Newton:
         self.proximal = prepared.cost_scale / prepared.column_scale**2
 
     def start(self) -> State:
-        first, one = self._prepared.first, jnp.ones(())
+        first, one, zero = self._prepared.first, jnp.ones(()), jnp.zeros((), int)
         side = jnp.where(first.y != 0, jnp.sign(first.y), self._side_of(first.rows))
-        return State(first, first.x, side, _RHO * one, one, jnp.zeros((), int))
+        return State(first, first.x, side, _RHO * one, one, zero, jnp.inf * one, zero)
 
     def system(self, state: State) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The diagonal and the weights of S, and minus the gradient."""
@@ -75,7 +78,9 @@ class Newton:
         before, settings = state.iterate, self._settings
         y = jnp.where(state.side != 0, self._stiffness(state) * (self._excess(state) + change), 0.0)
         now = before._replace(x=before.x + step, rows=before.rows + change, y=y)
-        now, off_bounds = judged(self._prepared, before, now, self.proximal, iteration, stall=0.5)
+        late = (iteration > _PATIENCE) & (state.idle >= _IDLE_UPDATES)
+        now, off_bounds = judged(self._prepared, before, now, self.proximal, late, stall=0.5)
+        halved = now.primal + now.dual < state.milestone / 2
 
         climbing = state.level < _RHO
         easing = (now.regularisation > 0) & (settings.purpose != Purpose.STEP)
@@ -92,6 +97,8 @@ class Newton:
             centre=now.x,
             level=jnp.minimum(_RHO_GROWTH * state.level, _RHO),
             balance=jnp.where(slow & ~climbing & ~easing, balance, state.balance),
+            milestone=jnp.where(halved, now.primal + now.dual, state.milestone),
+            idle=jnp.where(halved, 0, state.idle + 1),
         )
 
     def _diagonal(self, state: State) -> jax.Array:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 
 from ...api.status import Status
 from ...runtime.arrays import largest
-from ..data import Method, Purpose
+from ..data import Purpose
 from ..optimality import ROUNDING, DualTerms, cost_unit
 from .infeasibility import proves_infeasibility
 from .iterate import Iterate, PreparedQp
 
 _STIFFEST, _GRADIENT_SHARE = 1e3, 1e-3
-_LATE_DERIVATIVE, _NEWTON_PATIENCE = 1e3, 20
+_LATE_DERIVATIVE = 1e3
 
 
 def judged(
@@ -21,15 +21,14 @@ def judged(
     before: Iterate,
     now: Iterate,
     proximal: jax.Array,
-    iteration: jax.Array,
+    late: jax.Array,
     stall: float,
 ) -> tuple[Iterate, jax.Array]:
     """`now` with its residuals and status, and whether it seemed solved until it was moved onto its
-    bounds. A primal residual above `stall` times the one before has stopped falling."""
+    bounds. A primal residual above `stall` times the one before has stopped falling, and a
+    method that is `late` expects no better."""
     settings, now = prepared.settings, _measured(prepared, now, proximal)
-    patience = _NEWTON_PATIENCE if settings.method == Method.NEWTON else settings.max_iterations / 2
-    late = (settings.purpose == Purpose.DERIVATIVE) & (iteration > patience)
-    leniency = jnp.where(late, _LATE_DERIVATIVE, 1.0)
+    leniency = jnp.where(late & (settings.purpose == Purpose.DERIVATIVE), _LATE_DERIVATIVE, 1.0)
     stalled = now.primal > stall * before.primal
 
     def acceptable(at: Iterate) -> jax.Array:
