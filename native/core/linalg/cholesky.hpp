@@ -22,14 +22,16 @@ class Cholesky {
         inverse_pivots_(arena.take(qp.nodes * qp.width)),
         triangles_(arena.take(qp.nodes * panels_ * kTriangle)) {}
 
-  // Returns whether every pivot was positive, or with `indefinite`, finite and not zero.
-  TG_FN MaskOf<Vec> factor(const Team& team, const Q& qp, Vec shift, bool indefinite) {
+  // Returns whether every pivot was positive, or with `indefinite`, finite and not zero. The
+  // first `kept` stages stay as the last factorisation left them.
+  TG_FN MaskOf<Vec> factor(const Team& team, const Q& qp, Vec shift, bool indefinite,
+                           int kept = 0) {
     const int n = qp.shape.variables, horizon = qp.shape.horizon;
     const bool reuse = time_invariant(qp);
     const Block<Real> interior = strip(qp.nodes);
     if (reuse) assemble_costs_and_dynamics(team, qp, 1, team.entry(shift), interior);
     Real bad_pivots{};
-    for (int t = 0; t <= horizon; ++t) {
+    for (int t = kept; t <= horizon; ++t) {
       const Block<Real> own = strip(t);
       const int chunks = chunks_at(qp, t);
       if (reuse && 0 < t && t < horizon) {

@@ -137,6 +137,21 @@ def test_a_lane_depends_on_neither_its_neighbours_nor_the_thread_count(structure
             assert_array_equal(getattr(found, name)[kept], getattr(expected, name)[order[kept]])
 
 
+@pytest.mark.sanitized
+@pytest.mark.parametrize("batch", [1, 9])
+def test_the_kept_stages_of_a_factor_change_no_iteration(batch):
+    """Only matrices that are the same at every stage have their factor kept."""
+    steady = RandomProblem(Structure(12, 3, 2, 2, batch))
+    tabled = RandomProblem(Structure(12, 3, 2, 2, batch, varying=True))
+    matrices = ("root", "slope", "step", "rows")
+    tables = {name: np.repeat(steady.params[name], 13, axis=1) for name in matrices}
+    tabled.x0, tabled.params = steady.x0, steady.params | tables
+    found, expected = steady.solve(), tabled.solve()
+    assert expected.qp_iterations.max() > 2, "no row changed its side"
+    assert_array_equal(found.qp_iterations, expected.qp_iterations)
+    assert_allclose(plans_of(found), plans_of(expected), atol=1e-10)
+
+
 @seeded(1)
 @given(structures(batch=3, states=3, controls=2))
 @example(Structure(4, 3, 2, 2, 3, True, True, True, True, True, curved=True))
