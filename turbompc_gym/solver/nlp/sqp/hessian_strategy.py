@@ -17,6 +17,8 @@ _SMALLEST_REGULARISATION, _FIRST_REGULARISATION, _LARGEST_REGULARISATION = 1e-9,
 # multipliers.
 _FUTILE_REGULARISATION = 1e-2
 _GOOD_RATE = 4.0  # the error must fall this many times an iteration to keep the cost's Hessian
+# From this error a step or two of Newton's finish the solve, and their QP is the test for a saddle.
+_NEARLY_SOLVED = 1e-2
 _PATIENCE = 5  # after this many slow, regularised iterations, the cost's Hessian is tried again
 _DIVERGED = 1e3  # times the best error so far
 
@@ -47,7 +49,8 @@ class HessianStrategy(NamedTuple):
         # Wild multipliers make a wild Hessian, which makes wilder multipliers.
         wild = futile | (qp.status == Status.MAX_ITERATIONS)
         wild |= trial.distance > _DIVERGED * best
-        exact = jnp.where(self.exact, count < _PATIENCE, slow) & ~wild
+        arrived = (trial.distance <= _NEARLY_SOLVED) & (best > _NEARLY_SOLVED)
+        exact = jnp.where(self.exact, count < _PATIENCE, slow | arrived) & ~wild
         return HessianStrategy(regularisation, exact, count)
 
 
