@@ -100,9 +100,7 @@ TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings
   // The verdict is on the point that is returned. SQP gives its own, after the step.
   const double quick = settings.purpose == Purpose::kDerivative ? kQuickDerivative : 1.0;
   auto outdated = candidate && info.iterations > quick;
-  auto moved = outdated;
-  if (settings.purpose != Purpose::kDerivative)
-    moved = moved || (candidate && touches_bounds(team, qp));
+  auto moved = outdated || (candidate && touches_bounds(team, qp));
   if (team.any(moved)) moved = move_inside_bounds(team, qp, moved);
   if (settings.purpose == Purpose::kWhole) outdated = outdated || moved;
   if (settings.purpose != Purpose::kStep && team.any(outdated)) {

@@ -315,6 +315,30 @@ def test_a_huge_constant_term_changes_nothing(options):
 
 
 @pytest.mark.slow
+def test_both_modes_give_the_derivative_beside_a_bound_that_holds_a_huge_cost(options):
+    """With x2 on its floor, 0.7 u0 + u1 = floor, so u0 = (goal + 0.7 floor) / 1.49."""
+
+    def cost(x, u, p, t):
+        return (u - jnp.where(t == 0, p[0], 0.0)) ** 2 + jnp.where(t == 2, jnp.exp(10 * x), 0.0)
+
+    floor = tg.state_bounds(lambda p, t: p[1], INF, stages=[2])
+    plant = tg.discrete(lambda x, u, p, t: 0.7 * x + u)
+    problem = tg.Problem(4, 1, 1, plant, cost, constraints=[floor])
+
+    def first_control(p):
+        return tg.solve(problem, jnp.zeros(1), p, options=options).controls[0, 0]
+
+    @jax.jit
+    @jax.vmap
+    def both_modes(p):
+        along = jax.linearize(first_control, p)[1]
+        return jnp.stack([jax.vmap(along)(np.eye(2)), *jax.linear_transpose(along, p)(1.0)])
+
+    found = both_modes(np.array([[0.3, floor] for floor in (1.0, 4.0, 5.5, 6.0)]))
+    assert_allclose(found, np.broadcast_to(np.array([1, 0.7]) / 1.49, found.shape), rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_both_modes_give_the_derivative_of_a_long_landing(options):
     """Altro's rocket, whose derivative's system is badly conditioned."""
 

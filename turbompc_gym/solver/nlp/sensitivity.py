@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from turbompc_gym.common.trees import Tree, select
@@ -146,7 +147,10 @@ class _KktSystem:
         values = -self._on_active(right.multipliers)
         data = data._replace(gradient=-right.z, defects=-right.costates, values=values)
         zero = PrimalDual(*(jnp.zeros((min(i, 1), part.shape[1])) for i, part in enumerate(right)))
-        size = jnp.maximum(largest(self._point.costates), largest(self._point.multipliers))
+        # A hard bound on a variable is met exactly, so its multiplier magnifies no residual.
+        inexact = (np.arange(reach.shape[1]) < self._nlp.general) | context.bounds.soft
+        magnifying = jnp.where(inexact, self._point.multipliers, 0.0)
+        size = jnp.maximum(largest(self._point.costates), largest(magnifying))
         request = Request(wanted, largest_multiplier=size)
         solved, qp_info = context.solve_qp(Purpose.DERIVATIVE, data, bounds, zero, request)
         # A solved problem whose system has no solution has no derivative, and says so with NaN.
