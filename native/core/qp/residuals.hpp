@@ -73,7 +73,7 @@ TG_FN Vec dual_residual_by_sizes(const Team& team, Qp<Team>& qp, Purpose purpose
   Norm<Vec> dual;
   team.for_each(qp.variable_count, [&](int i) {
     Vec& size = Q::vecs(qp.spare)[i];
-    size = units.length * larger(own_size(size, Q::vecs(qp.gradient)[i], purpose), least);
+    size = units.length * larger(own_size(size, cost_slope(qp, i), purpose), least);
     dual.add(Q::vecs(qp.work)[i] / units.of(size));
   });
   return dual.over(team);
@@ -85,7 +85,7 @@ TG_FN Vec dual_residual_by_terms(const Team& team, Qp<Team>& qp, DualUnits<Vec> 
   using Q = Qp<Team>;
   multiply_hessian(team, qp, qp.step, qp.x, Absolute{});
   team.for_each(qp.variable_count,
-                [&](int i) { Q::vecs(qp.step)[i] += absolute(Q::vecs(qp.gradient)[i]); });
+                [&](int i) { Q::vecs(qp.step)[i] += absolute(cost_slope(qp, i)); });
   clear_pinned(team, qp, qp.step);
   Norm<Vec> soft;  // these multipliers are slopes of the cost
   for_each_row(team, qp, [&](int i, RowBounds<Vec> row) {
@@ -108,8 +108,7 @@ template <class Team, class Vec>
 TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& settings,
                              MaskOf<Vec> which, Info<Vec>& info) {
   using Q = Qp<Team>;
-  team.for_each(qp.variable_count,
-                [&](int i) { Q::vecs(qp.work)[i] = Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i]; });
+  team.for_each(qp.variable_count, [&](int i) { Q::vecs(qp.work)[i] = cost_slope(qp, i); });
   clear_pinned(team, qp, qp.work);
   const CostSize<Vec>& cost = info.cost;
   DualUnits<Vec> units{splat<Vec>(1.0), splat<Vec>(1.0)};
@@ -143,9 +142,8 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
   const auto late = which && info.measurements > kQuickMeasurements;
   const auto rounded = late && primal > settings.primal_tolerance;
   if (team.any(rounded)) {
-    load_offsets(team, qp, qp.row_spare);
     team.for_each(qp.row_count,
-                  [&](int i) { Q::vecs(qp.row_spare)[i] = absolute(Q::vecs(qp.row_spare)[i]); });
+                  [&](int i) { Q::vecs(qp.row_spare)[i] = absolute(Q::vecs(qp.rows)[i]); });
     add_rows(team, qp, qp.row_spare, qp.x, Absolute{});
     const auto noise = [&](int i) { return kRounding * Q::vecs(qp.row_spare)[i]; };
     primal = rounded ? primal_residual(team, qp, noise) / row_unit : primal;

@@ -123,6 +123,12 @@ struct CostSize {
   Vec least;      // the least `own_size` that is not zero
 };
 
+// The cost's gradient at x.
+template <class Team, class Vec = typename Team::Vec>
+TG_INLINE Vec cost_slope(const Qp<Team>& qp, int i) {
+  return Qp<Team>::vecs(qp.gradient)[i] + Qp<Team>::vecs(qp.px)[i];
+}
+
 // A variable's curvature, or else its slope. A derivative's right-hand side is no slope.
 template <class Vec>
 TG_INLINE Vec own_size(Vec curvature, Vec slope, Purpose purpose) {
@@ -146,9 +152,8 @@ template <class Team, class Vec = typename Team::Vec>
 TG_FN CostSize<Vec> measure_cost(const Team& team, Qp<Team>& qp, Purpose purpose) {
   using Q = Qp<Team>;
   gather_curvatures(team, qp, qp.work);
-  team.for_each(qp.variable_count, [&](int i) {
-    Q::vecs(qp.step)[i] = absolute(Q::vecs(qp.gradient)[i] + Q::vecs(qp.px)[i]);
-  });
+  team.for_each(qp.variable_count,
+                [&](int i) { Q::vecs(qp.step)[i] = absolute(cost_slope(qp, i)); });
   clear_pinned(team, qp, qp.step);
   Vec curvature{}, most{}, slope{}, least = splat<Vec>(kLargestSize), least_scaled = least;
   team.for_each(qp.nodes, qp.chunks, [&](int t, int j) {

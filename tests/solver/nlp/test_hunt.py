@@ -53,11 +53,13 @@ def test_no_status_is_false_and_no_gradient_wrong(hunt, backend, name):
 @pytest.mark.parametrize(
     ("name", "seed"),
     [
+        ("weights over 20 orders", 500005),  # terms are those at the plan, not at zero
         ("one huge or tiny term", 51),  # a reverse derivative beside huge multipliers
         ("one huge or tiny term", 179),  # a huge slack weight
         ("unstable plants", 29),
         ("barriers", 50),
         ("barriers, wide weights", 121),  # a certificate of infeasibility made of rounding errors
+        ("barriers, wide weights", 400053),  # a derivative beside a bound's huge multiplier
         ("singular starts, wide weights", 110),  # a derivative along a nearly flat direction
         ("singular starts, wide weights", 100037),  # a derivative that takes hundreds of iterations
         ("saddles, wide weights", 100333),  # reverse converges slowly, and forward diverges

@@ -85,14 +85,14 @@ def _measured(prepared: PreparedQp, now: Iterate, proximal: jax.Array) -> Iterat
         length = jnp.where(force > 0, jnp.minimum(length, reach), length)
     else:
         length, unit = jnp.ones(()), cost_unit(largest(gradient), curvature)
-        own = jnp.where(prepared.curvature > 0, prepared.curvature, qp.on_free(sizes.gradient))
+        own = jnp.where(prepared.curvature > 0, prepared.curvature, abs(gradient))
 
-    noise = ROUNDING * (sizes.offset + sizes.times_rows(abs(x)))
+    noise = ROUNDING * (abs(rows) + sizes.times_rows(abs(x)))
     excess = jnp.maximum(qp.bounds.residuals(rows, y) - noise, 0.0)
     primal = largest(excess / jnp.minimum(prepared.magnitude, 1.0)) / length
     pull = now.regularisation * proximal * x if purpose == Purpose.STEP else 0.0
     imbalance = qp.on_free(gradient + pull + qp.transposed_times(y))
-    of_cost = qp.on_free(sizes.gradient + sizes.times_hessian(abs(x)))
+    of_cost = abs(gradient) + qp.on_free(sizes.times_hessian(abs(x)))
     of_all = of_cost + qp.on_free(sizes.transposed_times(abs(y)))
     dual = DualTerms(own, of_all, qp.bounds.largest_cost_term(of_cost, y), unit).residual(imbalance)
     return now._replace(primal=primal, dual=dual).stop(
