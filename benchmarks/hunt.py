@@ -239,8 +239,10 @@ def doubt_of_gradient(judge: Judge, p: Numbers, direction: Numbers, result: Resu
         return None
     plans = [jax.tree.map(lambda leaf, i=i: leaf[i], result.plan) for i in range(len(STEPS))]
     losses = [judge.polished_loss(moved(p, direction, STEPS[i]), x) for i, x in enumerate(plans)]
-    exact = central_difference(result._replace(loss=np.array(losses)))
-    return doubt(*exact) if exact else first
+    short, long = ((losses[i] - losses[i + 1]) / (2 * STEPS[i]) for i in (1, 3))
+    # Richardson's extrapolation: the error of a central difference goes with its step squared.
+    slope = short + (short - long) / ((STEPS[3] / STEPS[1]) ** 2 - 1)
+    return doubt(slope, 1e-3 * max(abs(slope), 1.0)) if np.isfinite(slope) else first
 
 
 def hunt(name: str, seeds: range, options: tg.Options) -> tuple[Counter[str], list[str]]:
