@@ -35,13 +35,13 @@ enum Input {
 enum Output { kSolution, kSolvedCostates, kSolvedMultipliers, kInfo, kOutputs };
 
 // A problem that is not wanted is skipped, and its outputs are zero.
-// kLargestMultiplier is for a derivative: that of its solution, hard bounds on a variable aside.
+// kMultiplierChange is for a derivative: how far a parameter may move its solution's multipliers.
 // kColdStart makes a whole problem ignore its start, as it does one that is not finite.
 // kNeedsProof allows kInfeasible only if there is no feasible point, however far away.
 enum Request {
   kWanted,
   kFirstRegularisation,
-  kLargestMultiplier,
+  kMultiplierChange,
   kColdStart,
   kNeedsProof,
   kRequestSize

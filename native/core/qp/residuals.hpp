@@ -17,9 +17,8 @@ constexpr double kLargestLeverage = 1e6;
 // A derivative's residuals are relative to its solution's length, times the curvature. One huge
 // weight may raise that curvature no further than this.
 constexpr double kStiffest = 1e3;
-// In reverse mode the rows' residuals reach the gradient times the changes of the multipliers,
-// which may be as large as the multipliers are. Neither residual counts for less than this share of
-// that.
+// In reverse mode the rows' residuals reach the gradient times the changes of the multipliers.
+// Neither residual counts for less than this share of that.
 constexpr double kGradientShare = 1e-3;
 constexpr double kQuickMeasurements = 2;  // most solves need no more
 
@@ -120,7 +119,7 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
     units.whole =
         units.length * (cost.curvature > 0.0 ? smaller(cost.curvature, kStiffest) : cost.scale);
     const Vec force = larger(norm(team, qp.y, qp.row_count), info.right_side) / kGradientShare;
-    const Vec reach = force / team.request(kLargestMultiplier);
+    const Vec reach = force / team.request(kMultiplierChange);
     units.whole = force > 0.0 ? smaller(units.whole, force) : units.whole;
     row_unit = reach > 0.0 ? smaller(units.length, reach) : units.length;
   } else if (team.any(cost.curvature < 1.0)) {

@@ -58,13 +58,17 @@ def test_no_status_is_false_and_no_gradient_wrong(hunt, backend, name):
         ("one huge or tiny term", 179),  # a huge slack weight
         ("unstable plants", 29),
         ("barriers", 50),
+        ("barriers", 700590),  # a derivative beside a curvature of 1e22
         ("barriers, wide weights", 121),  # a certificate of infeasibility made of rounding errors
         ("barriers, wide weights", 400053),  # a derivative beside a bound's huge multiplier
         ("singular starts, wide weights", 110),  # a derivative along a nearly flat direction
         ("singular starts, wide weights", 100037),  # a derivative that takes hundreds of iterations
         ("saddles, wide weights", 100333),  # reverse converges slowly, and forward diverges
+        ("saddles, wide weights", 700245),  # multipliers that are zero, but move fast
+        ("singular starts, wide weights", 600128),
         ("unstable plants", 100069),  # plans whose differences are not the solutions'
         ("saddles, wide weights", 100082),
+        ("saddles, wide weights", 600253),
         ("curved convex rows", 296),  # feasible, but only where the state has run away
         ("curved convex rows", 626),
     ],

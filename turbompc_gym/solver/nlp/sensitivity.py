@@ -26,6 +26,9 @@ from ..transcription.smoothness import is_singular, sparing_the_start
 from ..transcription.stage_terms import Hessian
 from .context import NlpInputs, SolveContext
 
+# A larger curvature, as a barrier has near its wall, would ask more of the rows than float64 has.
+_LARGEST_CURVATURE = 1e12
+
 
 class SolutionValues(NamedTuple):
     """The part of a solution that has derivatives."""
@@ -133,6 +136,15 @@ class _KktSystem:
         stationarity = arrays.gradient + of_rows.constraint_gradient
         return PrimalDual(stationarity, arrays.defects, self._on_active(rows))
 
+    def _multiplier_change(self, hessian: jax.Array) -> jax.Array:
+        """How far a parameter may move a multiplier: by its own size, or by a curvature times a
+        unit step. A hard bound on a variable is left out, since the QP meets it exactly."""
+        _, costates, multipliers = self._point
+        curvature = jnp.fmin(largest(jnp.diagonal(hessian, axis1=1, axis2=2)), _LARGEST_CURVATURE)
+        inexact = (np.arange(multipliers.shape[1]) < self._nlp.general) | self._context.bounds.soft
+        size = jnp.maximum(largest(costates), largest(jnp.where(inexact, multipliers, 0.0)))
+        return jnp.maximum(size, curvature)
+
     def _solve_as_qp(
         self, right: PrimalDual, wanted: jax.Array, converged: jax.Array
     ) -> PrimalDual:
@@ -147,11 +159,7 @@ class _KktSystem:
         values = -self._on_active(right.multipliers)
         data = data._replace(gradient=-right.z, defects=-right.costates, values=values)
         zero = PrimalDual(*(jnp.zeros((min(i, 1), part.shape[1])) for i, part in enumerate(right)))
-        # A hard bound on a variable is met exactly, so its multiplier magnifies no residual.
-        inexact = (np.arange(reach.shape[1]) < self._nlp.general) | context.bounds.soft
-        magnifying = jnp.where(inexact, self._point.multipliers, 0.0)
-        size = jnp.maximum(largest(self._point.costates), largest(magnifying))
-        request = Request(wanted, largest_multiplier=size)
+        request = Request(wanted, multiplier_change=self._multiplier_change(data.hessian))
         solved, qp_info = context.solve_qp(Purpose.DERIVATIVE, data, bounds, zero, request)
         # A solved problem whose system has no solution has no derivative, and says so with NaN.
         # An unsolved one has already said so by its status, and must not spoil a shared gradient.

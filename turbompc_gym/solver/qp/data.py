@@ -41,7 +41,7 @@ class Request(NamedTuple):
 
     wanted: ArrayLike
     regularisation: ArrayLike = 0.0
-    largest_multiplier: ArrayLike = 0.0
+    multiplier_change: ArrayLike = 0.0
     cold_start: ArrayLike = False
     needs_proof: jax.Array | bool = False
 

@@ -52,7 +52,7 @@ class PreparedQp:
     ) -> None:
         """The last rows of a stage are simple bounds on the `bounded` variables."""
         self.settings, self.bounded = settings, bounded
-        _, regularisation, self.largest_multiplier, cold_start, self.needs_proof = request
+        _, regularisation, self.multiplier_change, cold_start, self.needs_proof = request
         if settings.purpose == Purpose.WHOLE:
             cold = (cold_start != 0) | ~jnp.isfinite(jnp.sum(x) + jnp.sum(y))
             x, y = jnp.where(cold & qp.free, 0.0, x), jnp.where(cold, 0.0, y)

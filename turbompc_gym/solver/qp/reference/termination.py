@@ -81,7 +81,7 @@ def _measured(prepared: PreparedQp, now: Iterate, proximal: jax.Array) -> Iterat
         unit = length * jnp.where(curvature > 0, jnp.minimum(curvature, _STIFFEST), 1.0)
         force = jnp.maximum(largest(y), largest(qp.gradient)) / _GRADIENT_SHARE
         unit = jnp.where(force > 0, jnp.minimum(unit, force), unit)
-        reach = force / prepared.largest_multiplier
+        reach = force / prepared.multiplier_change
         length = jnp.where(force > 0, jnp.minimum(length, reach), length)
     else:
         length, unit = jnp.ones(()), cost_unit(largest(gradient), curvature)
