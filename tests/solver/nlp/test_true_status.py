@@ -194,14 +194,14 @@ def test_a_saddle_that_the_last_iteration_reaches_is_not_solved(options):
     row = tg.Constraint(lambda x, u, p, t: u[0] + p * u[1] ** 2, lower=0.0, upper=0.0)
 
     def cost(x, u, p, t):
-        return jnp.cosh(u[0] + 1) + u[1] ** 2 + jnp.cosh(u[2] - 1)
+        return jnp.cosh(u[0] + 1) + u[1] ** 2 + jnp.cosh(u[2] - 0.33)
 
     problem = tg.Problem(1, 1, 3, tg.discrete(lambda x, u, p, t: x), cost, constraints=[row])
-    options = dataclasses.replace(options, max_iterations=3, hessian="auto", trace=True)
+    options = dataclasses.replace(options, max_iterations=2, hessian="auto", trace=True)
     solution = lanes(problem, options, 0.0, np.array([-2.0, 2.0]))
-    assert solution.iterations.tolist() == [3, 3] and solution.dual_residual.max() < 1e-6
+    assert solution.iterations.tolist() == [2, 2] and solution.dual_residual.max() < 1e-6
     assert solution.status.tolist() == [tg.Status.SOLVED, tg.Status.MAX_ITERATIONS]
-    assert np.all(solution.trace.step_length == 1)
+    assert np.all(solution.trace.step_length == 1) and not solution.trace.exact_hessian.any()
 
 
 def test_a_cold_lane_does_not_feel_a_warm_neighbour(options):

@@ -17,9 +17,10 @@ from turbompc_gym.common.trees import select
 from ..api.options import Options
 from ..api.status import Stall, Status
 from ..qp.data import PrimalDual
+from ..runtime.arrays import largest
 from ..runtime.batching import any_lane
 from .context import SolveContext, SolveInfo
-from .starts import nudged
+from .starts import NUDGE, nudged
 
 ROUNDING_REGULARISATION = 1e-6  # a QP's first and least: it is no sign of negative curvature
 _NUDGES = 4
@@ -47,7 +48,7 @@ class _Series(NamedTuple):
     saddle: jax.Array  # the z that the attempts start from
     saddle_cost: jax.Array
     nudge: jax.Array  # the number of the next, from 1; or 0 for none
-    failed: jax.Array  # an attempt from this saddle was not solved
+    failed: jax.Array  # an attempt from this saddle neither led back nor found a way down
     attempts: jax.Array
 
 
@@ -95,7 +96,10 @@ def _after(options: Options, now: _Series, new: Attempt) -> _Series:
     better = (now.nudge == 0) | (converged & lower)
     counts = {name: getattr(new.info, name) for name in ("iterations", "qp_iterations", "trace")}
     best = select(better, new, now.best._replace(info=now.best.info._replace(**counts)))
-    failed = now.failed | ((now.nudge > 0) & ~converged)
+    # A nudge that ends far off, in a costlier minimum, says nothing about the saddle either.
+    strayed = largest(new.point.z - now.saddle) > 2 * NUDGE
+    strayed &= new.cost > now.saddle_cost + options.tolerance * jnp.abs(now.saddle_cost)
+    failed = now.failed | ((now.nudge > 0) & (strayed | ~converged))
 
     midway = (now.nudge > 0) & (now.nudge < _NUDGES)
     # If every nudge leads back, the point is a minimum after all. A lower saddle gets its own.

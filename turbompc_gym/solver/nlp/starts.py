@@ -15,7 +15,7 @@ from ..transcription.scaled_problem import ScaledProblem
 from ..transcription.smoothness import is_kinked
 from .context import SolveContext
 
-_NUDGE = 0.1  # in scaled variables
+NUDGE = 0.1  # in scaled variables
 _INSET = 1e-15  # of a bound, or of one
 
 
@@ -71,6 +71,6 @@ def nudged(context: SolveContext, z: jax.Array, signs: ArrayLike = 1.0) -> jax.A
     box, stage, entry = context.box, context.index(0), context.index(1)
     wave = 1.0 + 0.5 * jnp.sin(0.1 * stage + np.sqrt(2.0) * entry)
     pattern = jnp.where(context.free(), wave, 0.0)
-    room = jnp.where(box.upper - box.lower < 4 * _NUDGE, (box.upper - box.lower) / 4, _NUDGE)
+    room = jnp.where(box.upper - box.lower < 4 * NUDGE, (box.upper - box.lower) / 4, NUDGE)
     z, step = box.clip(z), signs * room * pattern
     return box.clip(jnp.where(box.clip(z + step) == z + step, z + step, z - step))
