@@ -82,7 +82,7 @@ template <class Team, class Vec>
 TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings, MaskOf<Vec> which,
                         MaskOf<Vec> stalled, MaskOf<Vec> late, Info<Vec>& info) {
   const double relaxed = settings.purpose == Purpose::kDerivative ? kLateDerivative : 1.0;
-  const Vec leniency = late ? splat<Vec>(relaxed) : splat<Vec>(1.0);
+  Vec leniency = late ? splat<Vec>(relaxed) : splat<Vec>(1.0);
   const auto acceptable = [&] { return info.primal <= leniency * settings.acceptable_violation; };
   const auto converged = [&] {
     return (info.primal <= settings.primal_tolerance || (stalled && acceptable())) &&
@@ -92,7 +92,10 @@ TG_FN MaskOf<Vec> judge(const Team& team, Qp<Team>& qp, const Settings& settings
   const auto suspect = which && info.running() && stalled && !acceptable();
   if (team.any(suspect)) {
     recompute_products(team, qp, suspect);
-    info.stop(proves_infeasibility(team, qp, settings, suspect), kInfeasible);
+    const auto proved = proves_infeasibility(team, qp, settings, suspect);
+    // Dependent rows agree only as well as the plan was solved, so a derivative can do no better.
+    leniency = proved ? splat<Vec>(relaxed) : leniency;
+    info.stop(proved && !acceptable(), kInfeasible);
   }
 
   const auto candidate = which && info.running() && converged();

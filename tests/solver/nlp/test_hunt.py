@@ -56,6 +56,7 @@ def test_no_status_is_false_and_no_gradient_wrong(hunt, backend, name):
         ("weights over 20 orders", 500005),  # terms are those at the plan, not at zero
         ("one huge or tiny term", 51),  # a reverse derivative beside huge multipliers
         ("one huge or tiny term", 179),  # a huge slack weight
+        ("starts on bounds", 800313),  # a derivative whose dependent rows disagree a little
         ("unstable plants", 29),
         ("barriers", 50),
         ("barriers", 700590),  # a derivative beside a curvature of 1e22
@@ -66,6 +67,7 @@ def test_no_status_is_false_and_no_gradient_wrong(hunt, backend, name):
         ("saddles, wide weights", 100333),  # reverse converges slowly, and forward diverges
         ("saddles, wide weights", 700245),  # multipliers that are zero, but move fast
         ("singular starts, wide weights", 600128),
+        ("saddles, wide weights", 800363),  # a saddle whose nudges find costlier minima
         ("unstable plants", 100069),  # plans whose differences are not the solutions'
         ("saddles, wide weights", 100082),
         ("saddles, wide weights", 600253),

@@ -28,8 +28,12 @@ def judged(
     bounds. A primal residual above `stall` times the one before has stopped falling, and a
     method that is `late` expects no better."""
     settings, now = prepared.settings, _measured(prepared, now, proximal)
-    leniency = jnp.where(late & (settings.purpose == Purpose.DERIVATIVE), _LATE_DERIVATIVE, 1.0)
     stalled = now.primal > stall * before.primal
+    proved = stalled & (now.primal > settings.acceptable_violation)
+    proved &= proves_infeasibility(prepared, now, now.y - before.y)
+    # Dependent rows agree only as well as the plan was solved, so a derivative can do no better.
+    lenient = (late | proved) & (settings.purpose == Purpose.DERIVATIVE)
+    leniency = jnp.where(lenient, _LATE_DERIVATIVE, 1.0)
 
     def acceptable(at: Iterate) -> jax.Array:
         return at.primal <= leniency * settings.acceptable_violation
@@ -38,7 +42,7 @@ def judged(
         feasible = (at.primal <= settings.primal_tolerance) | (stalled & acceptable(at))
         return feasible & (at.dual <= leniency * settings.dual_tolerance)
 
-    proved = stalled & ~acceptable(now) & proves_infeasibility(prepared, now, now.y - before.y)
+    proved &= ~acceptable(now)
     candidate, settled = converged(now), _settled(prepared, now)
     # The verdict is on the point that is returned. SQP gives its own, after the step.
     if settings.purpose != Purpose.STEP:
