@@ -24,8 +24,12 @@ lint: .venv/dev
 	find native tests -name '*.[ch]pp' -o -name '*.cu' -o -name '*.cuh' -o -name '*.h' \
 		| xargs $(BIN)/clang-format --dry-run --Werror
 
+# The solver's tests spend their time compiling, and but for the hunt, little of it running.
+test-slow: HUNT := tests/solver/nlp/test_hunt.py
 test-slow: .venv/dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow --ignore tests/solver
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m slow tests/solver --ignore $(HUNT)
+	$(PYTEST) -m slow $(HUNT)
 
 test-integrations: .venv/integrations
 	$(PYTEST) -m integration

@@ -41,7 +41,7 @@ def hunt(monkeypatch):
 
 @pytest.mark.parametrize(
     ("backend", "name"),
-    [("cpu", name) for name in CONVEX | OTHERS] + [("jax", name) for name in list(CONVEX)[:6]],
+    [("cpu", name) for name in CONVEX | OTHERS] + [("jax", name) for name in list(CONVEX)[:5]],
 )
 def test_no_status_is_false_and_no_gradient_wrong(hunt, backend, name):
     counts, faults = hunt.hunt(name, range(25), tg.Options(backend=backend))

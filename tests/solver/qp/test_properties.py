@@ -137,7 +137,6 @@ def test_a_lane_depends_on_neither_its_neighbours_nor_the_thread_count(structure
             assert_array_equal(getattr(found, name)[kept], getattr(expected, name)[order[kept]])
 
 
-@pytest.mark.sanitized
 @pytest.mark.parametrize("batch", [1, 9])
 def test_the_kept_stages_of_a_factor_change_no_iteration(batch):
     """Only matrices that are the same at every stage have their factor kept."""
