@@ -11,7 +11,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import first_results
 import nonlinear_peers
+import stage_functions
 from peers.linear import PEERS, TRIAL_LANES, fastest_run, time_mpc_pytorch
 from problems.linear import (
     Case,
@@ -24,6 +26,7 @@ from problems.linear import (
 )
 from turns import in_turns
 
+from turbompc_gym.envs.registry import TASKS
 from turbompc_gym.solver import describe_backends
 
 BATCHED, CALLED = "ours, batch 64", "ours, one problem, called from Python"
@@ -85,6 +88,23 @@ def headline() -> None:
     if len(os.sched_getaffinity(0)) > 1:
         one, two = (pinned(time_ours, Case(), cores=cores).microseconds for cores in (1, 2))
         print(f"Two cores against one: {one / two:.2f} times.")
+
+
+def compiling() -> None:
+    for title, names in (("action", TASKS), ("gradient", first_results.MODELS)):
+        runs = {name: pinned(first_results.cold_and_warm, name) for name in names}
+        rows = [[x, cold["total"], cold["xla"], warm["total"]] for x, (cold, warm) in runs.items()]
+        header = ["", "Cold cache", "Of that, XLA's compiler", "Second run"]
+        print_table(f"The first {title}: CPU seconds after the imports", header, rows)
+
+
+def stages() -> None:
+    release, rows = stage_functions.built_release(), []
+    for model in stage_functions.MODELS:
+        times = pinned(stage_functions.compare, model, release).values()
+        rows.append([model, *(f"{now:.3g} ({then / now:.1f})" for now, then in times)])
+    title = f"Stage functions: microseconds a horizon (times as fast as {stage_functions.RELEASE})"
+    print_table(title, ["", *stage_functions.WORK], rows)
 
 
 def nonlinear() -> None:
@@ -170,14 +190,15 @@ def sweeps() -> None:
 
 
 SECTIONS = {
-    section.__name__: section for section in (headline, nonlinear, variants, scaling, sweeps)
+    section.__name__: section
+    for section in (headline, compiling, stages, nonlinear, variants, scaling, sweeps)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true", help="run every section")
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=["headline"])
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS)[:3])
     arguments = parser.parse_args()
     if not hasattr(os, "sched_setaffinity"):
         parser.error("pinning a process to a core needs Linux")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from turbompc_gym.common import arguments as checks
 from turbompc_gym.common.archive import FilePath
+from turbompc_gym.common.caches import enable_compilation_cache
 from turbompc_gym.common.forks import refuse_forked_process
 from turbompc_gym.common.trees import select, strongly_typed, zeros_for
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
@@ -19,10 +21,10 @@ from turbompc_gym.envs.mpc import Inputs, Mpc, Weights
 from turbompc_gym.envs.registry import TaskLike, make_task
 from turbompc_gym.envs.task import Task
 from turbompc_gym.policies import weights as encoding
-from turbompc_gym.policies.cache import enable_compilation_cache
 from turbompc_gym.policies.costs import COSTS, DiagonalCost, Parameters
 from turbompc_gym.policies.files import StoredPolicy, read_policy, write_policy
 from turbompc_gym.solver import Options, Solution, Status, blank_solution, solve
+from turbompc_gym.solver.runtime.closures import jit_with_data
 from turbompc_gym.solver.runtime.sharding import on_any_mesh
 
 MAX_SEED = 2**63 - 1
@@ -352,12 +354,12 @@ class MpcPolicy:
         write_policy(path, self.task, self.arguments, self.parameters)
 
     @cached_property
-    def _apply_one(self) -> jax.stages.Wrapped:
-        return jax.jit(self.apply)
+    def _apply_one(self) -> Callable[..., tuple[jax.Array, PolicyState]]:
+        return jit_with_data(self.apply)
 
     @cached_property
-    def _apply_batch(self) -> jax.stages.Wrapped:
-        return jax.jit(jax.vmap(self.apply, in_axes=(None, 0, 0, 0)))
+    def _apply_batch(self) -> Callable[..., tuple[jax.Array, PolicyState]]:
+        return jit_with_data(jax.vmap(self.apply, in_axes=(None, 0, 0, 0)))
 
     @cached_property
     def _state_shapes(self) -> PolicyState:

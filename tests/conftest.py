@@ -11,6 +11,7 @@ import pytest
 # One compilation cache for the test run and its subprocesses, away from the user's own.
 CACHE = tempfile.mkdtemp(prefix="turbompc-gym-tests-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE)
+os.environ.setdefault("TURBOMPC_CACHE_DIR", CACHE)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 
@@ -52,3 +53,13 @@ def registry():
     for table, before in ((TASKS, tasks), (gym.registry, specs)):
         table.clear()
         table.update(before)
+
+
+@pytest.fixture
+def instruction_sets():
+    """Selects each that this processor has, in turn."""
+    from turbompc_gym.solver.runtime.native import native
+
+    before = native.instruction_set()
+    yield (native.select_instruction_set(name) for name in native.instruction_sets())
+    native.select_instruction_set(before)

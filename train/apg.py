@@ -15,6 +15,7 @@ from turbompc_gym.envs.faces.lanes import MAX_LANES
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.policies.rollout import rollout
+from turbompc_gym.solver.runtime.closures import jit_with_data
 from turbompc_gym.train.trainer import Row, Trainer, setting
 
 
@@ -69,7 +70,7 @@ class Apg(Trainer):
         clip = optax.identity() if limit is None else optax.clip_by_global_norm(limit)
         self._optimiser = optax.chain(clip, optax.adam(rate))
         # Two programs, so that the large one stays cached when the steps or the rate change.
-        self._compiled_gradient = jax.jit(jax.value_and_grad(self._loss, has_aux=True))
+        self._compiled_gradient = jit_with_data(jax.value_and_grad(self._loss, has_aux=True))
         self._compiled_update = jax.jit(self._update)
 
     def start(self) -> ApgState:

@@ -11,6 +11,7 @@ from turbompc_gym.envs.task import Episode, ResetOptions, State
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy
 from turbompc_gym.policies.rollout import rollout
+from turbompc_gym.solver.runtime.closures import jit_with_data
 
 # Keeps evaluation episodes apart from any that a trainer draws from the same seed.
 EVALUATION_STREAM = 2**32 - 1
@@ -43,7 +44,7 @@ class Evaluation:
             key = jax.random.fold_in(jax.random.key(self.seed), EVALUATION_STREAM)
             return rollout(policy, parameters, jax.random.fold_in(key, index), options, steps)
 
-        self._run = jax.jit(jax.vmap(run_lane, in_axes=(None, 0, 0)))
+        self._run = jit_with_data(jax.vmap(run_lane, in_axes=(None, 0, 0)))
 
     def run(self, parameters: Parameters | None = None, progress: bool = False) -> Episode:
         """Every episode, as NumPy arrays."""

@@ -17,22 +17,77 @@ import jax.numpy as jnp
 import numpy as np
 
 import turbompc_gym as tg
-from turbompc_gym.solver.compiler.tape.scalarise import ScalarTerm
-from turbompc_gym.solver.compiler.terms import Term
-from turbompc_gym.solver.nlp.starts import origin
+from turbompc_gym.solver.compiler.derivatives import Derivatives
+from turbompc_gym.solver.compiler.graph_term import GraphTerm, entries_of
+from turbompc_gym.solver.compiler.sloped import ALIASES
+from turbompc_gym.solver.compiler.sums import Array, Sums
 from turbompc_gym.solver.transcription.params import Params
 from turbompc_gym.solver.transcription.scaled_problem import ScaledProblem
 from turbompc_gym.solver.transcription.tracing import Tracing
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq")},
+    "operands": lambda *_: None,
+    "logistic": lambda a: 1 / (1 + casadi.exp(-a)),
     "div": operator.truediv,
     "abs": casadi.fabs,
     "max": casadi.fmax,
     "min": casadi.fmin,
     "select": lambda condition, if_false, if_true: casadi.if_else(condition, if_true, if_false),
 }
-_FIRST_TABLE = 3  # a tape's inputs before this are the point's
+
+
+class _Stage:
+    """A function of (theta, z, z_next, t) as a graph. All that does not depend on z and z_next is
+    found before a solve, and is `given` to CasADi in a table."""
+
+    def __init__(
+        self, function: Callable[..., Any], theta: Any, stages: np.ndarray, size: int
+    ) -> None:
+        tracing = Tracing(Params(theta), held=(), told=set())
+        self._traced = tracing.trace(
+            tracing.name("a stage"),
+            lambda z, ahead, p, t: function(p, z, ahead, t),
+            stages,
+            size,
+            size,
+        )
+        self._closed_over, self._stages = tracing.closed_over, stages
+        self._scalar = scalar = self._traced.scalar
+        self._moving, used = dict.fromkeys(scalar.variables), scalar.result.tolist()
+        for node in scalar.graph.leading_to(used):
+            if any(operand in self._moving for operand in scalar.graph.operands(node)):
+                self._moving[node] = None
+                used += scalar.graph.operands(node)
+        self.given = sorted(set(used) - self._moving.keys() - scalar.graph.values.keys())
+
+    def table(self, theta: Any) -> jax.Array:
+        leaves, count = (*theta, *self._closed_over), len(self._stages)
+        arrays = dict(enumerate(leaves)) | self._traced.further_inputs(leaves, self._stages)
+        inputs = {
+            key: Array(x.shape, x.dtype, not isinstance(key, int)) for key, x in arrays.items()
+        }
+        output = Array((self._stages[-1] + 1, len(self.given)), np.dtype(float), True)
+        parts = {("table", 0): entries_of(np.array(self.given))}
+        term = GraphTerm(Derivatives(self._scalar.graph), parts, self._stages)
+        return Sums(inputs, {"table": output}, lambda: [term], None, None)(arrays)["table"][-count:]
+
+    def in_casadi(self, variables: list[Any], table: casadi.SX) -> list[casadi.SX]:
+        graph = self._scalar.graph
+        values = {node: casadi.SX(value) for node, value in graph.values.items()}
+        values |= {node: table[i] for i, node in enumerate(self.given)}
+        values |= dict(zip(self._scalar.variables, map(casadi.SX, variables), strict=True))
+        for node in (node for node in self._moving if node not in values):
+            kind, *operands = graph.nodes[node]
+            operation = (
+                _first if kind in ALIASES else _OPERATIONS.get(kind) or getattr(casadi, kind)
+            )
+            values[node] = operation(*(values[operand] for operand in operands))
+        return [values[node] for node in self._scalar.result.tolist()]
+
+
+def _first(*operands: Any) -> Any:
+    return operands[0]
 
 
 class StagewiseProgram:
@@ -50,12 +105,11 @@ class StagewiseProgram:
         self._states = n if self._lifted else states
         self._controls = n if nlp.implicit else n - states
         stages = np.arange(nlp.horizon), np.array([nlp.horizon])
-        self._terms = [
-            ScalarTerm(Term(self._stage(last), at), theta, origin(nlp), _FIRST_TABLE)
+        self._stages = [
+            _Stage(self._stage(last), theta, at, n)
             for last, at in zip((False, True), stages, strict=True)
         ]
         self._numbers = jax.jit(self._tables_and_limits)
-        self._widths = [table.shape[1] for table in self._numbers(theta)[0]]
 
     def solver(self, name: str, settings: dict[str, Any], library: Path) -> casadi.Function:
         """`name` is "fatrop" or "ipopt". The functions are compiled into `library` once."""
@@ -109,8 +163,8 @@ class StagewiseProgram:
     def _stage(self, last: bool) -> Callable[..., Any]:
         nlp = self._model
 
-        def parts(theta: Any, window: Any, t: jax.Array) -> dict[tuple[str, int], jax.Array]:
-            z, z_next, equalities = window.z, window.z_next, jnp.zeros(0)
+        def cost_and_rows(theta: Any, z: jax.Array, z_next: jax.Array, t: jax.Array) -> jax.Array:
+            equalities = jnp.zeros(0)
             if last:
                 cost, following = nlp.terminal_cost(theta, z, t), jnp.zeros(0)
             else:
@@ -126,41 +180,19 @@ class StagewiseProgram:
             lower, upper, inverse = (limit[t, self._soft] for limit in nlp.bounds(theta))
             weight = jnp.where(inverse > 0, 1 / inverse, 0.0)
             cost += weight @ (soft - jnp.clip(soft, lower, upper)) ** 2 / 2
-            return {("cost", 0): cost, ("rows", 0): jnp.append(-following, equalities)}
+            return jnp.concatenate([cost[None], -following, equalities])
 
-        return parts
+        return cost_and_rows
 
     def _tables_and_limits(self, theta: Any) -> tuple[list[jax.Array], Any]:
-        def table(term: ScalarTerm) -> jax.Array:
-            columns = [jnp.zeros((1, 0)), *term.further_inputs(theta)]
-            return jnp.hstack(
-                [jnp.broadcast_to(c, (len(term.stages), c.shape[1])) for c in columns]
-            )
-
-        self._offsets = [
-            np.cumsum([0, *(c.shape[1] for c in term.further_inputs(theta))])
-            for term in self._terms
-        ]
-        return [table(term) for term in self._terms], self._model.bounds(theta)
+        return [stage.table(theta) for stage in self._stages], self._model.bounds(theta)
 
     def _stage_functions(self, last: bool) -> dict[str, casadi.Function]:
-        term, n = self._terms[last], self._model.variables
+        stage, n = self._stages[last], self._model.variables
         w = casadi.SX.sym("w", n if last else self._states + self._controls)
-        table, entries = casadi.SX.sym("table", self._widths[last]), casadi.vertsplit(w)
-        points = entries[:n], ([0.0] * n + entries[n:])[-n:]
-        values: list[Any] = []
-        for kind, *details in term.graph.nodes:
-            if kind == "constant":
-                values.append(casadi.SX(details[0]))
-            elif kind != "load":
-                operation = _OPERATIONS.get(kind) or getattr(casadi, kind)
-                values.append(operation(*(values[operand] for operand in details)))
-            elif details[0] >= _FIRST_TABLE:
-                values.append(table[self._offsets[last][details[0] - _FIRST_TABLE] + details[2]])
-            else:
-                values.append(casadi.SX(points[details[1]][details[2]] if details[0] == 0 else 0))
-        cost = values[int(term.parts["cost", 0])]
-        rows = casadi.vertcat(casadi.SX(0, 1), *(values[node] for node in term.parts["rows", 0]))
+        table, entries = casadi.SX.sym("table", len(stage.given)), casadi.vertsplit(w)
+        cost, *rest = stage.in_casadi([*entries[:n], *([0.0] * n + entries[n:])[-n:]], table)
+        rows = casadi.vertcat(casadi.SX(0, 1), *rest)
         weight, y = casadi.SX.sym("weight"), casadi.SX.sym("y", rows.shape[0])
         hessian, slope = casadi.hessian(weight * cost + casadi.dot(y, rows), w)
         results = {

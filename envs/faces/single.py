@@ -3,7 +3,6 @@
 from functools import partial
 
 import gymnasium as gym
-import jax
 import numpy as np
 
 from turbompc_gym.common.arguments import float_array
@@ -13,6 +12,7 @@ from turbompc_gym.envs.faces import stepping
 from turbompc_gym.envs.faces.lanes import lane_options
 from turbompc_gym.envs.registry import TaskLike
 from turbompc_gym.envs.task import ResetOptions
+from turbompc_gym.solver.runtime.closures import jit_with_data
 
 
 class TaskEnv(stepping.TaskFace, gym.Env):
@@ -25,8 +25,8 @@ class TaskEnv(stepping.TaskFace, gym.Env):
         self._compile()
 
     def _compile(self) -> None:
-        self._compiled_reset = jax.jit(partial(stepping.begin, self.task))
-        self._compiled_step = jax.jit(partial(stepping.advance, self.task))
+        self._compiled_reset = jit_with_data(partial(stepping.begin, self.task))
+        self._compiled_step = jit_with_data(partial(stepping.advance, self.task))
 
     def reset(
         self, *, seed: int | None = None, options: ResetOptions | None = None

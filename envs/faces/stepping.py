@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from turbompc_gym.common.arguments import Arguments, check_known, whole_number
+from turbompc_gym.common.caches import enable_compilation_cache
 from turbompc_gym.envs.faces.lanes import observe_lane, reset_lane, step_lane
 from turbompc_gym.envs.registry import TaskLike, make_task
 from turbompc_gym.envs.task import State, Task
@@ -93,6 +94,7 @@ class TaskFace(CompiledFace):
     metadata: Info = {"render_modes": RENDER_MODES}  # noqa: RUF012
 
     def __init__(self, task: TaskLike, render_mode: str | None, arguments: Arguments) -> None:
+        enable_compilation_cache()
         self.task = make_task(task, **arguments)
         check_known("render mode", [] if render_mode is None else [render_mode], RENDER_MODES)
         self.render_mode = render_mode

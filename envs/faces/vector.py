@@ -19,6 +19,7 @@ from turbompc_gym.envs.faces.lanes import MAX_LANES, lane_options
 from turbompc_gym.envs.faces.stepping import Array, Info, Lane, TaskFace
 from turbompc_gym.envs.registry import TaskLike
 from turbompc_gym.envs.task import ResetOptions, Task
+from turbompc_gym.solver.runtime.closures import jit_with_data
 
 Seeds = int | Sequence[int | None] | None
 
@@ -83,9 +84,9 @@ class TaskVectorEnv(TaskFace, VectorEnv):
         self._compile()
 
     def _compile(self) -> None:
-        self._compiled_reset = jax.jit(partial(reset_batch, self.task))
+        self._compiled_reset = jit_with_data(partial(reset_batch, self.task))
         self._compiled_merge = jax.jit(select)
-        self._compiled_step = jax.jit(partial(step_batch, self.task, self.max_episode_steps))
+        self._compiled_step = jit_with_data(partial(step_batch, self.task, self.max_episode_steps))
 
     def reset(
         self, *, seed: Seeds = None, options: ResetOptions | None = None

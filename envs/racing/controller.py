@@ -164,9 +164,9 @@ class RacingMpc(Mpc):
 
     def shift(self, plan: Solution, planned_at: jax.Array, observation: jax.Array) -> Solution:
         # The shortest way round, so that a position given modulo the lap works too.
-        half_lap = self.track.length / 2
+        lap = self.track.length_as_data()
         ahead = observation[POSITION] - planned_at[POSITION]
-        moved = (ahead + half_lap) % self.track.length - half_lap
+        moved = (ahead + lap / 2) % lap - lap / 2
         nodes = moved / self.spacing + jnp.arange(self.problem.horizon + 1)
         states, controls = _between(plan.states, nodes), _between(plan.controls, nodes)
         states = states.at[0, :TIME].set(observation[:TIME]).at[:, TIME].add(-states[0, TIME])

@@ -132,7 +132,7 @@ class Racing(Task):
     def reset(self, key: jax.Array, options: Mapping[str, jax.Array]) -> State:
         friction_key, position_key, speed_key = jax.random.split(key, 3)
         friction = _uniform(friction_key, *options.get("friction_range", FRICTION_RANGE))
-        starts = OVAL_START_RANGE if self.is_oval else (0.0, self.track.length)
+        starts = OVAL_START_RANGE if self.is_oval else (0.0, self.track.length_as_data())
         position, speed = _uniform(position_key, *starts), _uniform(speed_key, *SPEED_RANGE)
         if set(options) - {"friction_range"}:  # a scenario that is partly given is repeatable
             if "friction_range" not in options:

@@ -1,5 +1,6 @@
 """A closed track as tables over the distance along its centre line."""
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from turbompc_gym.envs.racing.vehicle import CONTROL_UPPER, WHEELBASE
+from turbompc_gym.solver.runtime.closures import as_data
 
 HALF_WIDTH = 3.0  # m, on the oval and wherever no width is given
 SMOOTHING = 3.0  # samples; a spline through surveyed points has a noisy curvature
@@ -17,6 +19,7 @@ MAX_LENGTH = 500_000.0  # m
 FOLD_LIMIT = 0.95
 MIN_RADIUS = WHEELBASE / CONTROL_UPPER[0]  # m, at full steering lock
 MIN_WIDTH = 2.5  # m; the car is nearly 2 m wide
+_LEAST_ROWS = 8192  # of a compiled table, so that all laps of up to 8 km share one program
 _SCALE_HINT = "If it is a model track, enlarge it with the scale argument (10 for 1:10)"
 
 
@@ -32,14 +35,20 @@ class Track(NamedTuple):
     def length(self) -> float:
         return self.spacing * len(self.curvature)
 
-    def look_up(self, table: ArrayLike, position: ArrayLike) -> jax.Array:
+    def length_as_data(self) -> jax.Array:
+        """For compiled code, which then serves other tracks too."""
+        return as_data(np.array([self.length]))[0]
+
+    def look_up(self, table: np.ndarray, position: ArrayLike) -> jax.Array:
         """Interpolate a table with a row per sample, linearly and modulo the lap."""
-        table = jnp.asarray(table)
-        cell = jnp.asarray(position) / self.spacing
+        size = _LEAST_ROWS * math.ceil((len(table) + 1) / _LEAST_ROWS)
+        laps = as_data(np.resize(table, (size, *table.shape[1:])))
+        spacing, count = as_data(np.array([self.spacing, len(table)], float))
+        cell = jnp.asarray(position) / spacing
         whole = jnp.floor(cell)
-        row = whole.astype(jnp.int32) % len(table)
+        row = whole.astype(jnp.int32) % count.astype(jnp.int32)
         share = (cell - whole).reshape(cell.shape + (1,) * (table.ndim - 1))
-        return table[row] + share * (jnp.roll(table, -1, axis=0) - table)[row]
+        return laps[row] + share * (laps[row + 1] - laps[row])
 
     def pose(self, position: ArrayLike, offset: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The point on the map at a distance and an offset, and the centre line's heading there."""

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cstring>
 
+#include "../cpu/machine_code.hpp"
 #include "../cpu/pcg.hpp"
 #include "../cpu/runtime.hpp"
 #include "qp_call.hpp"
@@ -10,11 +11,10 @@
 namespace turbompc {
 namespace {
 
-// Eight problems fill whole blocks of points. A short program gains more from outputs that stay in
-// cache, so a task takes fewer if they would be larger than this.
-constexpr std::int64_t kMostProblemsPerTapeTask = 8;
-constexpr std::int64_t kTapeTaskEntries = 1 << 15;
-constexpr std::size_t kShortProgramWords = 8192;
+// Eight problems fill whole vectors of points. A task takes fewer if their outputs, which several
+// terms add to, would not stay in cache.
+constexpr std::int64_t kMostProblemsPerSumTask = 8;
+constexpr std::int64_t kSumTaskEntries = 1 << 15;
 // Formulas are short: a task of fewer entries is not worth waking a thread for.
 constexpr std::int64_t kFormulaTaskEntries = 1 << 13;
 
@@ -76,8 +76,8 @@ ffi::Error solve_system(ffi::ThreadPool threads, ffi::RemainingArgs arguments,
   });
 }
 
-std::vector<TapeArray> tape_arrays(const std::vector<BatchedArray>& arrays) {
-  std::vector<TapeArray> shapes;
+std::vector<StagedArray> staged_arrays(const std::vector<BatchedArray>& arrays) {
+  std::vector<StagedArray> shapes;
   for (const BatchedArray& array : arrays) {
     shapes.push_back({array.dimension(0), static_cast<int>(array.elements(1))});
   }
@@ -85,7 +85,7 @@ std::vector<TapeArray> tape_arrays(const std::vector<BatchedArray>& arrays) {
 }
 
 // The outputs of a problem that is not wanted are left unwritten: the caller selects them away.
-ffi::Error run_tape(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> program,
+ffi::Error run_sums(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> program,
                     ffi::Buffer<ffi::F64> constants, ffi::AnyBuffer wanted,
                     ffi::RemainingArgs arguments, ffi::RemainingRets results,
                     ffi::Dictionary attributes) {
@@ -93,9 +93,11 @@ ffi::Error run_tape(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> program,
     const int rank = integer(attributes, "rank");
     const auto inputs = batched(arguments, rank), outputs = batched(results, rank);
     const BatchedArray flags(wanted, rank);
-    const auto input_shapes = tape_arrays(inputs), output_shapes = tape_arrays(outputs);
-    const Tape tape{program.typed_data(), constants.typed_data(), input_shapes.data(),
-                    output_shapes.data(), int(inputs.size()),     int(outputs.size())};
+    const auto input_shapes = staged_arrays(inputs), output_shapes = staged_arrays(outputs);
+    const SumProgram read = read_sum_program(program.typed_data());
+    const Sums sums{read.cleared,        read.terms.data(),    constants.typed_data(),
+                    input_shapes.data(), output_shapes.data(), int(read.terms.size()),
+                    int(inputs.size()),  int(outputs.size()),  integer(attributes, "slots")};
     const BatchedArray& whole = outputs.at(0);
     std::vector<const double*> sources;
     std::vector<double*> targets;
@@ -105,20 +107,20 @@ ffi::Error run_tape(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> program,
       for (const BatchedArray& output : outputs) targets.push_back(output.of(problem, whole));
     }
     const int count = static_cast<int>(targets.size() / outputs.size());
-    const std::size_t bytes = sizeof(double) * kTapePoints * integer(attributes, "registers");
-    const Kernels& core = kernels();
+    const Kernels& core = *read.kernels;
+    const std::size_t bytes =
+        core.width * (sizeof(double) * sums.slots + sizeof(void*) * read.most_tables);
     std::int64_t entries = 1;
     for (const BatchedArray& output : outputs) entries += output.elements();
-    const bool is_short = program.element_count() < kShortProgramWords;
-    const int share = std::clamp<std::int64_t>(is_short ? kTapeTaskEntries / entries : count, 1,
-                                               kMostProblemsPerTapeTask);
+    const int share =
+        std::clamp<std::int64_t>(kSumTaskEntries / entries, 1, kMostProblemsPerSumTask);
     parallel_for(pool_of(threads), (count + share - 1) / share, bytes,
-                 [&](int task, void* registers) {
+                 [&](int task, void* workspace) {
                    const int first = task * share;
-                   const TapeProblems problems{&sources[first * inputs.size()],
-                                               &targets[first * outputs.size()],
-                                               std::min(share, count - first)};
-                   core.run_tape(tape, problems, registers);
+                   const SumProblems problems{sources.data() + first * inputs.size(),
+                                              targets.data() + first * outputs.size(),
+                                              std::min(share, count - first)};
+                   core.run_sums(sums, problems, workspace);
                  });
   });
 }
@@ -198,7 +200,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
     TurbompcPcgSystem, turbompc::solve_system,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets().Attrs());
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(TurbompcRunTape, turbompc::run_tape,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(TurbompcRunSums, turbompc::run_sums,
                               ffi::Ffi::Bind()
                                   .Ctx<ffi::ThreadPool>()
                                   .Arg<ffi::Buffer<ffi::S32>>()

@@ -2,6 +2,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "../cpu/machine_code.hpp"
 #include "../cpu/runtime.hpp"
 #include "cpu_handlers.hpp"
 #include "qp_call.hpp"
@@ -49,16 +50,17 @@ PYBIND11_MODULE(_native, module) {
     py::dict handlers;
     handlers["turbompc_solve_qp"] = py::capsule(reinterpret_cast<void*>(TurbompcSolveQp));
     handlers["turbompc_pcg_system"] = py::capsule(reinterpret_cast<void*>(TurbompcPcgSystem));
-    handlers["turbompc_run_tape"] = py::capsule(reinterpret_cast<void*>(TurbompcRunTape));
+    handlers["turbompc_run_sums"] = py::capsule(reinterpret_cast<void*>(TurbompcRunSums));
     handlers["turbompc_run_formula"] = py::capsule(reinterpret_cast<void*>(TurbompcRunFormula));
     return handlers;
   });
   module.def("solve_qp", solve_qp);
-  module.def("tape_operations", [] {
+  module.def("operations", [] {
 #define TG_NAME(name) #name,
     return std::vector<std::string>{TG_OPERATIONS(TG_NAME)};
 #undef TG_NAME
   });
+  module.def("register_code", register_code);
   module.def("instruction_sets", [] {
     std::vector<std::string> names;
     for (const Kernels* build : supported_kernels()) names.push_back(build->name);

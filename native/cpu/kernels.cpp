@@ -2,8 +2,8 @@
 
 #include "../core/qp/solve.hpp"
 #include "cached_cholesky.hpp"
-#include "tape/formula.hpp"
-#include "tape/interpreter.hpp"
+#include "programs/formula.hpp"
+#include "programs/sums.hpp"
 #include "teams.hpp"
 
 #define TG_QUOTE(name) #name
@@ -39,6 +39,6 @@ void solve_group(const QpJob& job, const Lane* lanes, int count, void* workspace
 }  // namespace
 
 const Kernels kKernels{TG_NAME_OF(TG_BUILD), kWidth,   workspace_bytes,
-                       solve_group,          run_tape, run_formula};
+                       solve_group,          run_sums, run_formula};
 
 }  // namespace turbompc::TG_BUILD

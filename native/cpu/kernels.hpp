@@ -2,7 +2,7 @@
 #pragma once
 
 #include "../core/interface.hpp"
-#include "tape/tape.hpp"
+#include "programs.hpp"
 
 namespace turbompc {
 
@@ -22,7 +22,7 @@ struct Kernels {
   // Solves up to `width` problems. The workspace is aligned to kWorkspaceAlignment, and that many
   // bytes at its start are zero unless it was last used for a job of the same layout.
   void (*solve)(const QpJob&, const Lane* lanes, int count, void* workspace);
-  void (*run_tape)(const Tape&, const TapeProblems&, void* registers);
+  void (*run_sums)(const Sums&, const SumProblems&, void* workspace);
   void (*run_formula)(const Formula&, const FormulaArray* inputs, const FormulaArray* outputs,
                       void* registers);
 };

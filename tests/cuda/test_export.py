@@ -20,10 +20,12 @@ OURS = "turbompc_cuda_qp"
 ARGUMENTS = {"humanoid": {"physics": "mjx"}}
 
 
-def exported_calls(jitted, *arguments):
+def exported_calls(function, *arguments):
     """The custom calls. Export itself refuses a host callback, and any other call of ours."""
     allowed = [jax.export.DisabledSafetyCheck.custom_call(OURS)]
-    exported = jax.export.export(jitted, platforms=["cuda"], disabled_checks=allowed)(*arguments)
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=allowed)(
+        *arguments
+    )
     text = exported.mlir_module()
     calls = re.findall(r"custom_call @([\w.]+)", text)
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
@@ -72,6 +74,6 @@ def test_environment_policy_and_training_steps(name, tmp_path):
 
 def test_physics_on_the_host_would_be_noticed():
     step, *arguments = environment_step(TaskVectorEnv("humanoid", LANES, physics="mujoco"))
-    assert "pure_callback" in str(step.trace(*arguments).jaxpr)
+    assert "pure_callback" in str(jax.jit(step).trace(*arguments).jaxpr)
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         exported_calls(step, *arguments)

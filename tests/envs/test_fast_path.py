@@ -7,8 +7,6 @@ import pytest
 import turbompc_gym as tg
 from turbompc_gym.envs.registry import TASKS
 
-LINEAR_QUADRATIC = ("point-mass", "linear")  # one QP each, with no tape
-
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", TASKS)
@@ -22,4 +20,4 @@ def test_a_solve_and_its_gradient_stay_on_the_fast_path(name):
 
     observation = jax.ShapeDtypeStruct(policy.task.observation_space.shape, float)
     program = jax.jit(jax.value_and_grad(first_control)).lower(policy.parameters, observation)
-    assert ("turbompc_run_tape" in program.as_text()) == (name not in LINEAR_QUADRATIC)
+    assert "turbompc_run_sums" in program.as_text()

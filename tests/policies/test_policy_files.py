@@ -10,7 +10,8 @@ from toy_tasks import Integrator
 
 import turbompc_gym as tg
 from turbompc_gym.common import archive
-from turbompc_gym.policies import cache, files
+from turbompc_gym.common.caches import prune
+from turbompc_gym.policies import files
 
 
 @pytest.fixture
@@ -132,7 +133,7 @@ def test_cache_drops_its_oldest_and_its_empty_entries(tmp_path):
         path = tmp_path / f"{name}-cache"
         path.write_bytes(bytes(size))
         os.utime(path, (1000 - age, 1000 - age))
-    cache.prune(tmp_path, max_bytes=10)
+    prune(tmp_path, max_bytes=10)
     assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "recent-cache"}
 
 

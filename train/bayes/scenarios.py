@@ -12,6 +12,7 @@ from turbompc_gym.envs.task import ResetOptions, State, Task
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.policies.rollout import rollout_from
+from turbompc_gym.solver.runtime.closures import jit_with_data
 
 
 class Scenarios(NamedTuple):
@@ -31,7 +32,7 @@ class Scores(NamedTuple):
 
 def draw_scenarios(task: Task, key: jax.Array, count: int, options: ResetOptions) -> Scenarios:
     reset_keys, step_keys = jax.random.split(key, (2, count))
-    reset = jax.jit(jax.vmap(lambda key, options: reset_lane(task, key, options)))
+    reset = jit_with_data(jax.vmap(lambda key, options: reset_lane(task, key, options)))
     return Scenarios(reset(reset_keys, lane_options(task, options, count)), step_keys)
 
 
@@ -44,7 +45,7 @@ class Scorer:
             return episode.rewards.sum(), episode.terminated.any(), episode.failed.sum()
 
         self.lanes = lanes
-        self._play = jax.jit(jax.vmap(play))
+        self._play = jit_with_data(jax.vmap(play))
 
     def __call__(self, candidates: Sequence[Parameters], scenarios: Scenarios) -> Scores:
         shape = (len(candidates), len(scenarios.keys))

@@ -9,8 +9,8 @@ from pathlib import Path
 from turbompc_gym.cli.flags import Parser, add_task_flags, add_trainer_flags, given, json_object
 from turbompc_gym.cli.user_code import import_user_code, task_of_file
 from turbompc_gym.common.archive import to_strict_json
+from turbompc_gym.common.caches import describe_cache, enable_compilation_cache
 from turbompc_gym.envs.registry import TASKS, find_task, make_task
-from turbompc_gym.policies.cache import describe_cache, enable_compilation_cache
 from turbompc_gym.policies.files import read_policy
 from turbompc_gym.policies.policy import MpcPolicy, restore_policy
 from turbompc_gym.solver import describe_backends

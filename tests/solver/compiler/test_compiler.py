@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from random_expressions import formula_differences, tape_differences
+from random_expressions import formula_differences, graph_differences
 
 import turbompc_gym as tg
 from turbompc_gym.solver.compiler.flatten import Depends, Value, flatten, run
+from turbompc_gym.solver.compiler.formula import fused
 from turbompc_gym.solver.compiler.graph import Graph
 from turbompc_gym.solver.compiler.indexing import MISSING, gather_addresses, scatter_addresses
 from turbompc_gym.solver.compiler.rules import has_rule
-from turbompc_gym.solver.compiler.tape import fused
 from turbompc_gym.solver.qp.data import PrimalDual
 from turbompc_gym.solver.transcription import degree
 from turbompc_gym.solver.transcription.cache import prepare
@@ -35,9 +35,9 @@ def seeds(quick, total):
 
 
 @pytest.mark.parametrize("seed", seeds(2, 10))
-def test_tapes_of_random_expressions_match_jax(seed):
+def test_graphs_of_random_expressions_match_jax(seed):
     tally = Counter()
-    assert tape_differences(seed, tally) == []
+    assert graph_differences(seed, tally) == []
     assert tally["numbers"] > 500 * tally["expressions"] > 0
 
 
@@ -143,7 +143,7 @@ def slope(problem, params=None):
     point = PrimalDual(jnp.ones((3, 2)), jnp.ones((2, 1)), jnp.ones((3, 0)))
     names = ["gradient", "constraint_gradient"]
     arrays = jax.jit(
-        lambda theta: Evaluator(prepared.nlp, theta).fast(names, point, True, OF_COST, native=True)
+        lambda theta: Evaluator(prepared.nlp, theta, True).for_a_step(names, point, True, OF_COST)
     )(theta)
     assert_array_equal(arrays.constraint_gradient[0], [1, 1])
     return arrays.gradient[:2, 1]
@@ -196,11 +196,11 @@ DECLINED = {
     "`scatter` with its parameter `update_jaxpr`": lambda u: (
         u + jax.lax.stop_gradient(u).at[0].apply(jnp.exp) * u / np.e + u
     ),
-    "`scan`": lambda u: jax.lax.scan(lambda y, _: (y * u, None), u, length=2)[0],
+    "`while`": lambda u: jax.lax.while_loop(
+        lambda y: y[0] < 2 + 0 * u[0], lambda y: (y[0] + 1, y[1] * u), (0.0, u)
+    )[1],
     "`convert_element_type` on float32": lambda u: u.astype(np.float32) ** 3,
-    "only known during the solve, at the operation `dynamic_": lambda u: jnp.append(u, u**3)[
-        jnp.where(u[0] > 0, 1, 0)
-    ],
+    "`lgamma`": lambda u: u**3 + jax.lax.lgamma(u) + np.euler_gamma * u,
     "a very large integer": lambda u: u**3 * (jnp.where(u > 0, 2**60 + 1, 0) - 2**60),
     "a mutable array": through_a_reference,
 }
@@ -218,7 +218,7 @@ def test_a_function_that_leaves_the_fast_path_is_right_and_is_named_once(reason)
 
 
 def test_a_whole_solve_tells_once_and_the_warning_can_be_an_error():
-    problem = with_cost(lambda u, p, t: DECLINED["`scan`"](u - 1) * (u - 1) + u**2)
+    problem = with_cost(lambda u, p, t: DECLINED["`while`"](u - 1) * (u - 1) + u**2)
     solve = jax.jit(jax.grad(lambda x0: tg.solve(problem, x0).cost))
     with pytest.raises(tg.SlowPathWarning):
         solve.lower(1.0)

@@ -1,4 +1,4 @@
-"""Signed zeros, and zeros times NaN, have one outcome: on a tape, in XLA and in a derivative."""
+"""Signed zeros, and zeros times NaN, have one outcome: on a graph, in XLA and in a derivative."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import turbompc_gym as tg
 from turbompc_gym.solver.qp.data import PrimalDual
 from turbompc_gym.solver.transcription.cache import prepare
-from turbompc_gym.solver.transcription.evaluation import OF_COST, Evaluator
+from turbompc_gym.solver.transcription.evaluation import Evaluator
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -25,30 +25,28 @@ def aiming_at(target):
 
 
 def slopes(target, x, p):
-    """The cost's slope in u at u = 0 is -2 target. Returns the target by tape and by XLA, and its
-    derivative in p; and checks that no other derivative is spoilt."""
+    """The cost's slope in u at u = 0 is -2 target. Returns the target by graph and by XLA, each
+    with its derivative in p; and checks that no other derivative is spoilt."""
     prepared, theta = prepare(aiming_at(target), p, solve=print)
     z = jnp.tile(jnp.append(jnp.array(x), 0.0), (2, 1))
     names = ["cost", "gradient", "hessian"]
 
     def both(theta, z):
         point = PrimalDual(z, z[1:, :2], z[:, :0])
-        tape = Evaluator(prepared.nlp, theta).fast(names, point, True, OF_COST, native=True)
 
-        def in_xla(theta):
-            arrays = Evaluator(prepared.nlp, theta).plain(names, point)
+        def target_of(p, native):
+            arrays = Evaluator(prepared.nlp, (p, *theta[1:]), native).differentiable(names, point)
             return arrays.gradient[0, 2] / -2, arrays
 
-        (found, xla), slope = jax.value_and_grad(in_xla, has_aux=True)(theta)
-        return tape, xla, (tape.gradient[0, 2] / -2, found, *slope)
+        return [jax.value_and_grad(target_of, has_aux=True)(theta[0], x) for x in (True, False)]
 
-    tape, xla, results = jax.jit(both, compiler_options={"xla_backend_optimization_level": 0})(
-        theta, z
-    )
+    compiled = jax.jit(both, compiler_options={"xla_backend_optimization_level": 0})
+    ((found, graph), slope), ((in_xla, xla), slope_in_xla) = compiled(theta, z)
     for name in names:
-        assert np.isfinite(getattr(tape, name)).all()
-        assert_allclose(getattr(tape, name), getattr(xla, name), rtol=1e-12, atol=1e-12)
-    return results
+        assert np.isfinite(getattr(graph, name)).all()
+        assert_allclose(getattr(graph, name), getattr(xla, name), rtol=1e-12, atol=1e-12)
+    assert_allclose(slope, slope_in_xla, rtol=1e-12)
+    return found, in_xla, slope
 
 
 SIGNED = {

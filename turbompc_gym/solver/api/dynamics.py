@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from turbompc_gym.common.arguments import check_function
 from turbompc_gym.common.trees import PyTree
 
+from ..runtime.closures import traced_once
 from .checks import Numbers, known_value
 from .messages import call_user, describe
 
@@ -197,7 +198,7 @@ def _midpoint_step(rate: StageFunction, h: jax.Array, x: jax.Array, *rest: PyTre
 
 
 def _rk4_step(rate: StageFunction, h: jax.Array, x: jax.Array, *rest: PyTree) -> jax.Array:
-    shared = jax.jit(lambda x: rate(x, *rest))  # traced and differentiated once, not four times
+    shared = traced_once(lambda x: rate(x, *rest), x)  # and differentiated once, not four times
     k1 = shared(x)
     k2 = shared(x + h / 2 * k1)
     k3 = shared(x + h / 2 * k2)

@@ -26,6 +26,7 @@ class Depends(enum.IntEnum):
     PARAMETERS = 1
     STAGE = 2
     POINT = 3
+    TANGENT = 4  # in the rule of a custom derivative
 
 
 @dataclass(eq=False)
@@ -48,6 +49,11 @@ class Operation:
     place: Place
     callers: tuple[str, ...]  # the names of the jitted functions around it
     results: list[Value] = field(default_factory=list)
+    taken: Value | None = None  # in a branch: whether that is the one that runs
+    depends: Depends = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.depends = max((value.depends for value in self.operands), default=Depends.NOTHING)
 
     def __str__(self) -> str:
         text = f"`{self.equation.primitive.name}`"
@@ -82,10 +88,12 @@ def flatten(
     calls: Mapping[str, str] = _CALLS,
     place: Place = (),
     callers: tuple[str, ...] = (),
+    opened: Callable[[Operation], list[Value] | None] = lambda operation: None,
 ) -> list[Value]:
     """Appends the operations of a jaxpr, closed or not, and returns its outputs.
 
-    The `calls` are replaced by their bodies. By default that loses custom derivatives.
+    The `calls` are replaced by their bodies. By default that loses custom derivatives. `opened` may
+    append other operations in place of one, and return their results.
     """
     if constants is None:
         constants = [Value(jax.typeof(c), Depends.NOTHING, c) for c in getattr(jaxpr, "consts", ())]
@@ -95,11 +103,13 @@ def flatten(
         name, here = None if obstacle(equation) else equation.primitive.name, (*place, position)
         if name and name in calls:
             body, inside = equation.params[calls[name]], (*callers, equation.params.get("name", ""))
-            return flatten(body, operands, operations, None, calls, here, inside)
-        operations.append(operation := Operation(equation, name, operands, here, callers))
-        depends = max((operand.depends for operand in operands), default=Depends.NOTHING)
-        operation.results = [Value(x.aval, depends, made_by=operation) for x in equation.outvars]
-        return operation.results
+            return flatten(body, operands, operations, None, calls, here, inside, opened)
+        step = Operation(equation, name, operands, here, callers)
+        if (results := opened(step)) is not None:
+            return results
+        step.results = [Value(x.aval, step.depends, made_by=step) for x in equation.outvars]
+        operations.append(step)
+        return step.results
 
     read = interpret(
         jaxpr, [*constants, *inputs], apply, lambda x: Value(x.aval, Depends.NOTHING, x.val)
@@ -111,21 +121,29 @@ def needed_for(
     outputs: Iterable[Value],
     operations: Sequence[Operation],
     wanted: Callable[[Operation], bool] = lambda operation: True,
+    with_flags: bool = False,
 ) -> list[Operation]:
-    """The `wanted` operations that the outputs need, looking no further back than any other."""
+    """The `wanted` operations that the outputs need, looking no further back than any other.
+    `with_flags` adds those that say whether their branches are taken."""
     needed, kept = set(outputs), []
     for operation in reversed(operations):
         if not needed.isdisjoint(operation.results) and wanted(operation):
             kept.append(operation)
             needed.update(operation.operands)
+            if with_flags and operation.taken:
+                needed.add(operation.taken)
     return kept[::-1]
 
 
 def run(
-    operations: Sequence[Operation], known: dict[Value, jax.Array], outputs: Sequence[Value]
+    operations: Sequence[Operation],
+    known: dict[Value, jax.Array],
+    outputs: Sequence[Value],
+    apply: Callable[[Operation, list[jax.Array]], list[jax.Array]] | None = None,
 ) -> list[jax.Array]:
     """Computes the outputs in JAX, and adds all that it finds to the known values."""
-    for operation in needed_for(outputs, operations, lambda step: step.results[0] not in known):
-        operands = [known.get(value, value.constant) for value in operation.operands]
-        known.update(zip(operation.results, bind(operation.equation, *operands), strict=True))
+    for step in needed_for(outputs, operations, lambda step: step.results[0] not in known):
+        operands = [known.get(value, value.constant) for value in step.operands]
+        results = apply(step, operands) if apply else bind(step.equation, *operands)
+        known.update(zip(step.results, results, strict=True))
     return [known.get(value, value.constant) for value in outputs]

@@ -1,7 +1,7 @@
 """A graph of scalar operations that folds constants and shares equal nodes as it is built."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 Node = tuple[Any, ...]  # a kind, and then its operands, or the details of a constant or a load
 
-# Beyond this many operations a stage, XLA's matrix products are the better tool.
+# Beyond this many operations a stage, a function is left to XLA.
 MAX_NODES = 150_000
 
 ZERO, ONE, NEGATIVE_ZERO = 0, 1, 2
@@ -23,6 +23,7 @@ _FOLD: dict[str, Callable[..., Any]] = {
     "le": np.less_equal,
     "eq": np.equal,
     "sign": lambda a: a and np.sign(a),
+    "logistic": lambda a: 1 / (1 + np.exp(-a)),
     "erf": math.erf,
     "erfc": math.erfc,
     "pow": np.float_power,  # np.power takes x ** 0.5 as sqrt(x)
@@ -33,6 +34,10 @@ _FOLD: dict[str, Callable[..., Any]] = {
 
 class Unsupported(Exception):
     """The function cannot be written as a graph. The message is the reason."""
+
+
+class DenseProducts(Unsupported):
+    """The function is mostly large matrix products, which XLA runs better than a graph would."""
 
 
 class Graph:
@@ -46,6 +51,7 @@ class Graph:
         self.values = {ZERO: 0.0, ONE: 1.0, NEGATIVE_ZERO: -0.0}  # of the constant nodes
         self.nodes: list[Node] = [("constant", x) for x in self.values.values()]
         self.exact = False
+        self.limit: float = MAX_NODES
         self._numbers = {self.nodes[ONE]: ONE}
 
     @contextmanager
@@ -64,7 +70,7 @@ class Graph:
         self.values[node] = value
         return node
 
-    def load(self, source: int, shift: int, element: int) -> int:
+    def load(self, source: Hashable, shift: int, element: int) -> int:
         return self._node(("load", source, shift, element))
 
     def add(self, a: int, b: int) -> int:
@@ -119,11 +125,17 @@ class Graph:
     def select(self, condition: int, if_false: int, if_true: int) -> int:
         if condition in self.values or if_false == if_true:
             return if_false if condition in ZEROS else if_true
+        if self.nodes[condition][0] == "eq" and self.nodes[condition][2] == ZERO:
+            return self.select(self.nodes[condition][1], if_true, if_false)
         return self._node(("select", condition, if_false, if_true))
+
+    def sloped(self, a: int, b: int) -> int:
+        """The value of a, with the slope of b. Only a graph that is differentiated minds b."""
+        return a
 
     def power(self, a: int, exponent: int) -> int:
         if exponent < 0:
-            return self.div(ONE, self.power(a, -exponent))
+            return self.power(self.div(ONE, a), -exponent)
         if exponent <= 1:
             return a if exponent else ONE
         if a in ZEROS:
@@ -141,7 +153,7 @@ class Graph:
     def _node(self, key: Node) -> int:
         number = self._numbers.setdefault(key, len(self.nodes))
         if number == len(self.nodes):
-            if number > MAX_NODES:
+            if number > self.limit:
                 raise Unsupported(f"more than {MAX_NODES:,} operations for each stage")
             self.nodes.append(key)
         return number

@@ -4,16 +4,18 @@ Where all numbers are finite, nothing changes: a guard only stops derivatives th
 and replaces the NaN or infinity that a constant zero or a false boolean is about to multiply.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..runtime.jax_internals import Jaxpr, JaxprEqn, bind
-from .flatten import Place, interpret
+from .flatten import Operation, Place, interpret
 from .primitives import PLAIN_CALLS
 from .unused import Guard
+
+Arrays = list[jax.Array]
 
 
 def call_guarded(
@@ -29,6 +31,12 @@ def call_guarded(
     return _Interpreter(guards, at_rest).call(jaxpr, inputs)
 
 
+def apply_guarded(guards: Mapping[Place, Guard]) -> Callable[[Operation, Arrays], Arrays]:
+    """For operations that do not depend on the point, one at a time."""
+    interpreter = _Interpreter(guards, {})
+    return lambda step, operands: interpreter.apply(step.equation, operands, step.place)
+
+
 class _Interpreter:
     def __init__(self, guards: Mapping[Place, Guard], at_rest: dict[Place, jax.Array]) -> None:
         self._guards, self._at_rest = guards, at_rest
@@ -40,15 +48,13 @@ class _Interpreter:
                 body = equation.params[PLAIN_CALLS[equation.primitive.name]]
                 inner, constants = getattr(body, "jaxpr", body), getattr(body, "consts", ())
                 return self.call(inner, [*constants, *operands], here)
-            if here in self._guards:
-                return self._guarded(equation, operands, here)
-            return bind(equation, *operands)
+            return self.apply(equation, operands, here)
 
         return list(map(interpret(jaxpr, inputs, apply), jaxpr.outvars))
 
-    def _guarded(
-        self, equation: JaxprEqn, operands: list[jax.Array], place: Place
-    ) -> list[jax.Array]:
+    def apply(self, equation: JaxprEqn, operands: Arrays, place: Place) -> Arrays:
+        if place not in self._guards:
+            return bind(equation, *operands)
         used, zeroed, fixed, flag = self._guards[place]
         if place in self._at_rest and fixed is not None:
             used = [mask if mask is None else mask & ~fixed for mask in used]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from .flatten import Depends, Operation, Value
@@ -11,11 +10,7 @@ from .flatten import Depends, Operation, Value
 def recognise_idioms(operations: Sequence[Operation]) -> None:
     """Renames the last operation of each. It can then go on a graph, and no longer run in JAX."""
     for last in operations:
-        if not any(result.depends == Depends.POINT for result in last.results):
-            continue
-        if last.name == "mul" and (position := flag_position(last)) is not None:
-            _rename_choice(last, position)
-        elif last.name == "bitcast_convert_type":
+        if last.name == "bitcast_convert_type" and last.depends >= Depends.POINT:
             _rename_masked_bits(last)
 
 
@@ -35,12 +30,6 @@ def _is_flag(value: Value) -> bool:
     if value.aval.dtype == np.bool_:
         return value.depends != Depends.NOTHING
     return any(map(_is_flag, _operands(value, "broadcast_in_dim", "convert_element_type")))
-
-
-def _rename_choice(last: Operation, position: int) -> None:
-    zero = Value(jax.typeof(np.float64(0)), Depends.NOTHING, 0.0)
-    flag, other = last.operands[position], last.operands[1 - position]
-    last.name, last.operands = "select_n", [flag, zero, other]
 
 
 def _rename_masked_bits(last: Operation) -> None:

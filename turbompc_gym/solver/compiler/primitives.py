@@ -54,9 +54,12 @@ def _increasing(axes: Sequence[int], equation: JaxprEqn) -> bool:
     return list(axes) == sorted(axes)
 
 
-def _a_sum(jaxpr: Any, equation: JaxprEqn) -> bool:
-    names = [step.primitive.name for step in getattr(jaxpr, "eqns", ())]
-    return names == ["add"] and set(jaxpr.eqns[0].invars) == set(jaxpr.invars)
+def _just(name: str) -> Test:
+    def test(jaxpr: Any, equation: JaxprEqn) -> bool:
+        names = [step.primitive.name for step in getattr(jaxpr, "eqns", ())]
+        return names == [name] and set(jaxpr.eqns[0].invars) == set(jaxpr.invars)
+
+    return test
 
 
 def _all_of(names: str) -> dict[str, Test]:
@@ -101,8 +104,15 @@ _OWN: dict[str, dict[str, Test]] = {
     "unstack": _all_of("axis"),
     "split": _all_of("sizes axis"),
     "dot_general": _all_of("dimension_numbers"),
-    "cumsum": _all_of("axis reverse"),
-    "cumprod": _all_of("axis reverse"),
+    **{f"cum{name}": _all_of("axis reverse") for name in ("sum", "prod")},
+    **{f"arg{name}": _all_of("axes index_dtype") for name in ("max", "min")},
+    "sort": _all_of("dimension is_stable num_keys"),
+    "triangular_solve": _all_of("left_side lower transpose_a conjugate_a unit_diagonal"),
+    "custom_linear_solve": _all_of("const_lengths jaxprs"),
+    "scan": _all_of("jaxpr length reverse unroll num_consts num_carry ft_in ft_out"),
+    "while": _all_of("cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
+    "call_hi_primitive": _all_of("_prim"),
+    "cond": _all_of("branches branches_platforms"),
     **{f"reduce_{name}": _all_of("axes") for name in ("sum", "prod", "max", "min", "and", "or")},
     "integer_pow": _all_of("y"),
     "polynomial": _all_of("unroll"),
@@ -112,7 +122,10 @@ _OWN: dict[str, dict[str, Test]] = {
     "dynamic_slice": _all_of("slice_sizes"),
     "gather": _INDEXING | _all_of("slice_sizes fill_value"),
     "scatter": _INDEXING | {"update_jaxpr": _none, "update_consts": _empty},
-    "scatter-add": _INDEXING | {"update_jaxpr": _a_sum, "update_consts": _empty},
+    **{
+        f"scatter-{name}": _INDEXING | {"update_jaxpr": _just(name), "update_consts": _empty}
+        for name in ("add", "sub", "mul")
+    },
 }
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from turbompc_gym.common.arguments import Arguments
 
 from ..runtime.jax_internals import Jaxpr, count_constants, eval_context
+from .constants import Constants
 from .flatten import Depends, Operation, Value, flatten, needed_for, run
 from .indexing import scatter_window
 
 _MOST_INDICES = 10**7  # over all stages; more are not checked
+_AT_ONCE = {"xla_backend_optimization_level": 0}
 
 
 class _Access(NamedTuple):
@@ -53,17 +55,24 @@ def find_bad_index(
     choices = [
         x.operands[0] for x in operations if _is_choice(x) and _is_known(x.operands[0], known)
     ]
-    wanted = [*(access.starts for access in accesses), *choices]
+    folded = Constants()
 
-    def at_stage(t: jax.Array) -> list[jax.Array]:
-        return run(operations, {**given, inputs[-1]: t}, wanted)
+    def at_each_stage(wanted: list[Value]) -> dict[Value, np.ndarray]:
+        varying = [value for value in wanted if value.depends != Depends.NOTHING]
+        at_stage = jax.vmap(lambda t: run(operations, {**given, inputs[-1]: t}, varying))
+        with eval_context():
+            found = jax.jit(at_stage, compiler_options=_AT_ONCE)(stages) if varying else []
+            return dict(zip(varying, map(np.asarray, found), strict=True)) | {
+                x: np.broadcast_to(folded.array(x), (len(stages), *x.aval.shape))
+                for x in wanted
+                if x.depends == Depends.NOTHING
+            }
 
-    with eval_context():
-        values = dict(
-            zip(wanted, map(np.asarray, jax.jit(jax.vmap(at_stage))(stages)), strict=True)
-        )
-    used = _stages_of_use(outputs, operations, values, len(stages))
-    faults = (_fault(x, values[x.starts], used[x.result], stages) for x in accesses)
+    starts, everywhere = at_each_stage([x.starts for x in accesses]), np.ones(len(stages), bool)
+    if not (suspects := [x for x in accesses if _fault(x, starts[x.starts], everywhere, stages)]):
+        return None
+    used = _stages_of_use(outputs, operations, at_each_stage(choices), len(stages))
+    faults = (_fault(x, starts[x.starts], used[x.result], stages) for x in suspects)
     return next(filter(None, faults), None)
 
 
@@ -130,12 +139,17 @@ def _accesses(operation: Operation) -> Iterator[_Access]:
         yield _Access(
             "reads", operands[0].aval.shape, operands[1], axes, params["slice_sizes"], result
         )
-    elif name.startswith("scatter") and params["mode"].name != "CLIP":
+    elif name.startswith("scatter") and params["mode"].name != "CLIP" and not _is_count(result):
         shape, numbers = operands[0].aval.shape, params["dimension_numbers"]
         window = scatter_window(len(shape), operands[2].aval.shape, numbers)
         yield _Access(
             "writes", shape, operands[1], numbers.scatter_dims_to_operand_dims, window, result
         )
+
+
+def _is_count(value: Value) -> bool:
+    """`jnp.repeat` and `jnp.insert` count constants into bins, and mean to drop some."""
+    return value.depends == Depends.NOTHING and value.aval.dtype.kind in "iu"
 
 
 def _is_unchecked(gather: Arguments) -> bool:

@@ -5,12 +5,14 @@ every parameter of the equation.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from . import linalg, ordering
 from .flatten import Operation
 from .graph import MAX_NODES, NEGATIVE_ZERO, ONE, ZERO, Graph, Unsupported
 from .indexing import MISSING, gather_addresses, scatter_addresses
@@ -19,21 +21,23 @@ Nodes = np.ndarray
 Axes = Sequence[int]  # a number for each
 Rule = Callable[..., Any]  # (graph, *operands, **the primitive's parameters)
 
+_FEW = 32  # entries that are quicker to visit one by one than to search for zeros
 _SAME_NAME = (
     *("max", "min", "abs", "sign", "sqrt", "sin", "cos", "tan", "exp", "log", "log1p", "expm1"),
     *("tanh", "sinh", "cosh", "asin", "acos", "atan", "atan2", "erf", "cbrt", "floor", "ceil"),
-    *("asinh", "acosh", "atanh", "erfc", "exp2", "log2", "lt", "le", "eq"),
+    *("asinh", "acosh", "atanh", "erfc", "exp2", "log2", "logistic", "lt", "le", "eq"),
 )
 
 
-def _map(function: Callable[..., int], *operands: Nodes) -> Nodes:
-    arrays = np.broadcast_arrays(*operands)
+def each_entry(function: Callable[..., int], *operands: Nodes) -> Nodes:
+    alike = all(operand.shape == operands[0].shape for operand in operands)
+    arrays = operands if alike else np.broadcast_arrays(*operands)
     nodes = list(map(function, *(array.ravel().tolist() for array in arrays)))
     return np.array(nodes, int).reshape(arrays[0].shape)
 
 
 def _elementwise(function: Callable[..., int]) -> Rule:
-    return lambda graph, *operands, **_: _map(functools.partial(function, graph), *operands)
+    return lambda graph, *operands, **_: each_entry(functools.partial(function, graph), *operands)
 
 
 def _named(name: str) -> Callable[..., int]:
@@ -46,16 +50,20 @@ def is_nonzero(nodes: Nodes) -> np.ndarray:
 
 
 def _multiply(graph: Graph, a: Nodes, b: Nodes, **_: object) -> Nodes:
+    if max(a.size, b.size) <= _FEW:
+        return each_entry(graph.mul, a, b)
     a, b = np.broadcast_arrays(a, b)
     product, present = np.zeros(a.shape, int), (is_nonzero(a) & is_nonzero(b)) | graph.exact
-    product[present] = _map(graph.mul, a[present], b[present])
+    product[present] = each_entry(graph.mul, a[present], b[present])
     return product
 
 
 def _add(graph: Graph, a: Nodes, b: Nodes, **_: object) -> Nodes:
+    if max(a.size, b.size) <= _FEW:
+        return each_entry(graph.add, a, b)
     a, b = np.broadcast_arrays(a, b)
     total, both = np.array(a + b), ((a != ZERO) & (b != ZERO)) | graph.exact
-    total[both] = _map(graph.add, a[both], b[both])
+    total[both] = each_entry(graph.add, a[both], b[both])
     return total
 
 
@@ -67,7 +75,7 @@ def _round(
     graph: Graph, x: Nodes, *, rounding_method: jax.lax.RoundingMethod, **_: object
 ) -> Nodes:
     name = {"AWAY_FROM_ZERO": "round", "TO_NEAREST_EVEN": "rint"}[rounding_method.name]
-    return _map(functools.partial(graph.apply, name), x)
+    return each_entry(functools.partial(graph.apply, name), x)
 
 
 def _pow(graph: Graph, base: int, exponent: int) -> int:
@@ -86,6 +94,28 @@ def _reduction(combine: Rule, identity: float) -> Rule:
         return functools.reduce(functools.partial(combine, graph), moved.reshape(-1, *kept))
 
     return rule
+
+
+def _extreme(name: str, identity: float) -> Rule:
+    """Entries that tie share the slope equally."""
+
+    def rule(graph: Graph, x: Nodes, *, axes: tuple[int, ...], **_: object) -> Nodes:
+        extreme = _reduction(_elementwise(_named(name)), identity)(graph, x, axes=axes)
+        ties = each_entry(functools.partial(graph.apply, "eq"), x, np.expand_dims(extreme, axes))
+        tied = each_entry(graph.select, ties, np.array(ZERO), x)
+        total, count = (_reduction(_add, 0.0)(graph, part, axes=axes) for part in (tied, ties))
+        return each_entry(graph.sloped, extreme, each_entry(graph.div, total, count))
+
+    return rule
+
+
+def _clamp(graph: Graph, low: int, a: int, high: int) -> int:
+    """Unlike a maximum and a minimum, it has no slope in a tie."""
+    less = functools.partial(graph.apply, "lt")
+    cases = (low, less(a, low), less(low, high)), (a, less(low, a), less(a, high))
+    parts = [graph.select(graph.mul(first, second), ZERO, x) for x, first, second in cases]
+    strict = functools.reduce(graph.add, parts, graph.select(less(high, a), ZERO, high))
+    return graph.sloped(graph.apply("min", graph.apply("max", a, low), high), strict)
 
 
 def _dot_general(
@@ -136,9 +166,13 @@ def _iota(graph: Graph, *, shape: Axes, dimension: int, **_: object) -> Nodes:
 
 
 def _select(graph: Graph, which: Nodes, *cases: Nodes, **_: object) -> Nodes:
-    if len(cases) != 2:
-        raise Unsupported("a choice between more than two cases")
-    return _map(graph.select, which, *cases)
+    chosen = cases[0]
+    for number, case in enumerate(cases[1:], 1):
+        reached = (
+            RULES["ge"](graph, which, np.array(graph.constant(number))) if number > 1 else which
+        )
+        chosen = each_entry(graph.select, reached, chosen, case)
+    return chosen
 
 
 def _window(graph: Graph, shape: Axes, starts: Sequence[Nodes], sizes: Axes) -> tuple[slice, ...]:
@@ -213,13 +247,37 @@ def constant_values(graph: Graph, nodes: Nodes) -> np.ndarray:
         raise Unsupported("an index that is only known during the solve") from None
 
 
+def _to_integer(graph: Graph, limits: np.iinfo, a: int) -> int:
+    """As in XLA, NaN becomes zero and the result saturates. Doubles count no further than 2^53."""
+    if not math.isnan(graph.values.get(a, math.nan)):
+        return graph.constant(np.clip(np.trunc(graph.values[a]), limits.min, limits.max) + 0)
+    low, high = graph.constant(max(limits.min, -(2**52))), graph.constant(min(limits.max, 2**52))
+    above = graph.select(graph.apply("lt", a, low), a, low)
+    inside = graph.select(graph.apply("lt", high, a), above, high)
+    return graph.select(graph.apply("eq", a, a), ZERO, graph.apply("trunc", inside))
+
+
+def _unsigned(graph: Graph, a: int) -> int:
+    """An integer modulo 2^32."""
+    turns = graph.apply("floor", graph.mul(a, graph.constant(2.0**-32)))
+    return graph.sub(a, graph.mul(turns, graph.constant(2.0**32)))
+
+
+def _whole_quotient(graph: Graph, a: int, b: int) -> int:
+    return graph.select(b, graph.constant(-1), graph.apply("trunc", graph.apply("div", a, b)))
+
+
+def _whole_remainder(graph: Graph, a: int, b: int) -> int:
+    return graph.sub(a, graph.mul(b, _whole_quotient(graph, a, b)))
+
+
 def _convert(graph: Graph, x: Nodes, old: np.dtype, new: np.dtype) -> Nodes:
     if new == np.bool_ and old != np.bool_:
         return RULES["ne"](graph, x, np.array(ZERO))
     if old.kind == "f" and new.kind != "f":
-        if not all(node in graph.values for node in np.unique(x).tolist()):
-            raise Unsupported("a conversion to integers")
-        return constant_nodes(graph, np.nan_to_num(np.trunc(constant_values(graph, x))))
+        return each_entry(functools.partial(_to_integer, graph, np.iinfo(new)), x)
+    if new.kind == "u" and old.kind == "i":
+        return each_entry(functools.partial(_unsigned, graph), x)
     # As a double, an integer's zero may have picked up a sign.
     return _add(graph, x, np.array(ZERO)) if old.kind == "i" else x
 
@@ -242,12 +300,18 @@ MOVES: dict[str, Rule] = {
     "split": lambda graph, x, *, sizes, axis, **_: np.split(x, np.cumsum(sizes)[:-1], axis),
 }
 
+SCATTERS: dict[str, Callable[[Graph, int, int], int]] = {
+    "scatter": lambda graph, old, new: new,
+    "scatter-add": Graph.add,
+    "scatter-sub": Graph.sub,
+    "scatter-mul": Graph.mul,
+}
+
 INDEXING: dict[str, Rule] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
-    "scatter": _scatter(lambda graph, old, new: new),
-    "scatter-add": _scatter(Graph.add),
+    **{name: _scatter(SCATTERS[name]) for name in ("scatter", "scatter-add", "scatter-sub")},
 }
 
 # Each entry of the result depends on the same entry of each operand alone.
@@ -279,37 +343,51 @@ ELEMENTWISE: dict[str, Rule] = {
     "polynomial": _elementwise(_polynomial),
     "fmuladd": _elementwise(lambda graph, a, b, c: graph.add(graph.mul(a, b), c)),
     "rsqrt": _elementwise(lambda graph, a: graph.div(ONE, graph.apply("sqrt", a))),
-    "logistic": _elementwise(
-        lambda graph, a: graph.div(ONE, graph.add(ONE, graph.apply("exp", graph.neg(a))))
-    ),
-    "clamp": _elementwise(
-        lambda graph, low, a, high: graph.apply("min", graph.apply("max", a, low), high)
-    ),
+    "clamp": _elementwise(_clamp),
+    "lt_to": _elementwise(ordering.sorts_before),
+    "le_to": _elementwise(lambda graph, a, b: graph.sub(ONE, ordering.sorts_before(graph, b, a))),
     "round": _round,
     "bit_and": _elementwise(_named("bit_and")),  # no primitive: see idioms.py
-    "integer_pow": lambda graph, x, *, y, **_: _map(lambda a: graph.power(a, y), x),
+    "integer_pow": lambda graph, x, *, y, **_: each_entry(lambda a: graph.power(a, y), x),
+}
+
+# Their work grows faster than their operands do.
+COSTLY: dict[str, Rule] = {
+    "cholesky": linalg.cholesky,
+    "lu": linalg.lu,
+    "triangular_solve": linalg.triangular_solve,
+    "sort": ordering.sort,
 }
 
 RULES: dict[str, Rule] = {
     **MOVES,
+    **COSTLY,
     **INDEXING,
     **ELEMENTWISE,
     "iota": _iota,
     "dot_general": _dot_general,
     "cumsum": _cumulative(_add),
     "cumprod": _cumulative(_multiply),
+    "scatter-mul": _scatter(Graph.mul),
+    "argmax": ordering.position_of(greatest=True),
+    "argmin": ordering.position_of(greatest=False),
     "reduce_sum": _reduction(_add, 0.0),
     "reduce_prod": _reduction(_multiply, 1.0),
-    "reduce_max": _reduction(_elementwise(_named("max")), -np.inf),
-    "reduce_min": _reduction(_elementwise(_named("min")), np.inf),
+    "reduce_max": _extreme("max", -np.inf),
+    "reduce_min": _extreme("min", np.inf),
     "reduce_and": _reduction(_multiply, 1.0),
     "reduce_or": _reduction(_elementwise(_named("max")), 0.0),
 }
 
 # On integers these mean something else than they do on floats and booleans.
-_NOT_FOR_INTEGERS = frozenset({"div", "rem", "and", "or", "xor", "not", "reduce_and", "reduce_or"})
+_FOR_INTEGERS = {"div": _elementwise(_whole_quotient), "rem": _elementwise(_whole_remainder)}
+_NOT_FOR_INTEGERS = frozenset({"and", "or", "xor", "not", "reduce_and", "reduce_or"})
+# What `searchsorted` does to unsigned integers.
+_FOR_UNSIGNED = frozenset({*MOVES, "add", "sub", "div", "select_n", "convert_element_type"})
 # On booleans these mean something else than they do on 0 and 1.
-_NOT_FOR_BOOLEANS = frozenset({"dot_general", "scatter-add", "reduce_max", "reduce_min", "cumsum"})
+_NOT_FOR_BOOLEANS = frozenset(
+    {"dot_general", "scatter-add", "scatter-sub", "reduce_max", "reduce_min", "cumsum"}
+)
 
 
 def is_real(dtype: object) -> bool:
@@ -326,7 +404,8 @@ def has_rule(operation: Operation) -> bool:
     name = operation.name
     if name not in RULES and name != "convert_element_type":
         return False
-    if not all(_is_number(value.aval.dtype) for value in operation.results):
+    unsigned = (np.uint32,) if name in _FOR_UNSIGNED else ()
+    if not all(_is_number(x.aval.dtype) or x.aval.dtype in unsigned for x in operation.results):
         return False
     if not all(is_real(value.aval.dtype) for value in operation.operands):
         return False
@@ -340,7 +419,10 @@ def apply_rule(graph: Graph, operation: Operation, *operands: Nodes) -> list[Nod
     if operation.name == "convert_element_type":
         results: Any = _convert(graph, operands[0], operation.operands[0].aval.dtype, dtype)
     else:
-        results = RULES[str(operation.name)](graph, *operands, **equation.params)
+        rules = _FOR_INTEGERS if dtype.kind in "iu" and operation.name in _FOR_INTEGERS else RULES
+        results = rules[str(operation.name)](graph, *operands, **equation.params)
+    if dtype.kind == "u" and operation.name in ("add", "sub"):
+        results = each_entry(functools.partial(_unsigned, graph), results)
     results = [
         np.asarray(r) for r in (results if equation.primitive.multiple_results else [results])
     ]

@@ -1,7 +1,7 @@
 """Sums over stages: the one shape that every evaluation of a problem takes.
 
 A term is a small function that is run at some stages and adds to some outputs. `add_up` does that
-in XLA; `tape.add_up_fast` does the same in native code.
+in XLA, and `sums.Sums` in machine code.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..api.messages import Name
 from ..runtime.arrays import as_slice
 
 # The traced leaves of `params`, then the values that the problem's functions close over.
 ParameterLeaves = tuple[jax.Array, ...]
 Point = tuple[jax.Array, ...]  # the variables, the costates and the multipliers
+# What a graph calls these. It calls a leaf by its place.
+VARIABLES, COSTATES, MULTIPLIERS = POINT_SOURCES = "variables", "costates", "multipliers"
 
 
 class Window(NamedTuple):
@@ -29,7 +30,7 @@ class Window(NamedTuple):
 
 
 # The field of the point, and the shift from t, of each field of `Window`.
-WINDOW_SOURCES = ((0, 0), (0, 1), (1, 0), (2, 0))
+_WINDOW_SOURCES = ((0, 0), (0, 1), (1, 0), (2, 0))
 
 # What is added to row t + shift of each (output, shift), or to its last row if it has fewer.
 Parts = dict[tuple[str, int], jax.Array]
@@ -40,7 +41,6 @@ AtStage = Callable[[ParameterLeaves, Window, jax.Array], Parts]
 class Term(NamedTuple):
     function: AtStage
     stages: np.ndarray
-    name: Name = Name("a function")  # of the user's function in it, for messages
 
 
 def add_up(
@@ -51,7 +51,7 @@ def add_up(
         window = Window(
             *(
                 point[field][as_slice(np.minimum(term.stages + shift, len(point[field]) - 1))]
-                for field, shift in WINDOW_SOURCES
+                for field, shift in _WINDOW_SOURCES
             )
         )
         parts = jax.vmap(term.function, (None, 0, 0))(leaves, window, jnp.asarray(term.stages))

@@ -20,7 +20,7 @@ from .flatten import Depends, Operation, Place, Value, flatten, needed_for
 from .graph import Graph, Unsupported
 from .idioms import flag_position
 from .primitives import PLAIN_CALLS, is_on_arrays
-from .rules import ELEMENTWISE, INDEXING, MOVES, Nodes, apply_rule, has_rule, is_nonzero
+from .rules import COSTLY, ELEMENTWISE, INDEXING, MOVES, Nodes, apply_rule, has_rule, is_nonzero
 
 # An operation on more entries than this is taken to use all of them.
 _LARGEST_FOLLOWED = 4096
@@ -59,7 +59,7 @@ def find_guards(
     outputs = flatten(jaxpr, inputs, operations, constants, calls=PLAIN_CALLS)
     if not all(is_on_arrays(operation.equation) for operation in operations):
         return {}
-    flow = _Flow(operations, inputs)
+    flow = _Flow(inputs)
     try:
         for operation in needed_for(outputs, operations, _is_followed):
             flow.follow(operation)
@@ -118,9 +118,8 @@ class _FlowGraph(Graph):
 
 
 class _Flow:
-    def __init__(self, operations: list[Operation], inputs: Sequence[Value]) -> None:
-        self._graph, self._operations = _FlowGraph(), operations
-        self._constants = Constants(self._graph, operations)
+    def __init__(self, inputs: Sequence[Value]) -> None:
+        self._graph, self._constants = _FlowGraph(), Constants()
         self._nodes: dict[Value, Nodes] = {}
         # The point and the stage are finite. Parameters need not be.
         self._finite = {value for value in inputs if value.depends != Depends.PARAMETERS}
@@ -134,7 +133,7 @@ class _Flow:
             self._nodes[value] = np.broadcast_to(node, value.aval.shape)
             if value.depends == Depends.NOTHING:
                 with suppress(Unsupported):
-                    self._nodes[value] = self._constants.nodes(value)
+                    self._nodes[value] = self._constants.nodes(graph, value)
         return self._nodes[value]
 
     def follow(self, operation: Operation) -> None:
@@ -188,7 +187,7 @@ class _Flow:
         return guards
 
     def _marks_of(self, operation: Operation, value: Value, nodes: Nodes) -> Nodes | None:
-        followed = has_rule(operation) or operation.name == "custom_jvp_call"
+        followed = _is_traceable(operation) or operation.name == "custom_jvp_call"
         if not followed or not _is_float(value) or value.size > _LARGEST_FOLLOWED:
             return None
         if value.depends == Depends.NOTHING and self._is_finite(value):
@@ -196,7 +195,7 @@ class _Flow:
         return self._graph.marked(nodes, is_nonzero(nodes))
 
     def _results(self, operation: Operation, operands: Sequence[Nodes]) -> list[Nodes]:
-        if has_rule(operation) and _is_worth_following(operation, operands):
+        if _is_traceable(operation) and _is_worth_following(operation, operands):
             with suppress(Unsupported):
                 return apply_rule(self._graph, operation, *operands)
         if operation.name in _SPECIAL and _is_small_and_elementwise(operation):
@@ -230,7 +229,6 @@ class _Flow:
         inputs = [Value(aval, Depends.POINT) for aval in avals]
         steps: list[Operation] = []
         outputs = flatten(jax.make_jaxpr(values_and_tangents)(*avals), inputs, steps)
-        self._operations += steps
         self._nodes.update(zip(inputs, operands, strict=True))
         for step in needed_for(outputs, steps, _is_followed):
             results = self._results(step, [self.read(value) for value in step.operands])
@@ -259,9 +257,14 @@ class _Flow:
         return any(np.all(np.isfinite(x) & (x != 0)) for x in map(self._numbers, factors))
 
 
+def _is_traceable(operation: Operation) -> bool:
+    """JAX's derivative of a factorisation reads entries that its value does not."""
+    return has_rule(operation) and operation.name not in COSTLY
+
+
 def _is_followed(operation: Operation) -> bool:
     """JAX computes the other constants."""
-    return has_rule(operation) or operation.results[0].depends != Depends.NOTHING
+    return _is_traceable(operation) or operation.results[0].depends != Depends.NOTHING
 
 
 def _is_float(value: Value) -> bool:
@@ -275,7 +278,9 @@ def _is_regular(operation: Operation) -> bool:
 
 
 def _is_small_and_elementwise(operation: Operation) -> bool:
-    known = operation.name in _SPECIAL or (operation.name in ELEMENTWISE and has_rule(operation))
+    known = operation.name in _SPECIAL or (
+        operation.name in ELEMENTWISE and _is_traceable(operation)
+    )
     return known and operation.results[0].size <= _LARGEST_FOLLOWED
 
 

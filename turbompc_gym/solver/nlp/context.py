@@ -12,15 +12,15 @@ from turbompc_gym.common.trees import Tree, select
 from ..api.options import Options
 from ..api.solution import Trace
 from ..api.status import Status
-from ..compiler.tape import fused
+from ..compiler.formula import fused
 from ..compiler.terms import ParameterLeaves
 from ..qp.data import Layout, PrimalDual, Purpose, Qp, QpInfo, Request
 from ..qp.dispatch import settings_for, solve_qp, uses_native_code
 from ..qp.optimality import RowBounds
 from ..transcription.evaluation import OF_COST, Evaluation, Evaluator
 from ..transcription.scaled_problem import ScaledProblem
+from ..transcription.shares import Hessian
 from ..transcription.smoothness import sparing_the_start
-from ..transcription.stage_terms import Hessian
 
 
 class NlpInputs(NamedTuple):
@@ -52,8 +52,10 @@ class SolveContext:
         wanted: ArrayLike = True,
         hessian: Hessian = OF_COST,
     ) -> Evaluation:
-        evaluator = Evaluator(self.nlp, self.inputs.leaves)
-        return evaluator.fast(names, at, wanted, hessian, uses_native_code(self.options))
+        return self.evaluator(self.nlp, self.inputs.leaves).for_a_step(names, at, wanted, hessian)
+
+    def evaluator(self, nlp: ScaledProblem, leaves: ParameterLeaves) -> Evaluator:
+        return Evaluator(nlp, leaves, uses_native_code(self.options))
 
     def fused(
         self, function: Callable[[], Tree], wanted: ArrayLike = True, otherwise: Tree | None = None

@@ -20,10 +20,10 @@ from ..api.status import Status
 from ..qp.data import PrimalDual, Purpose, Request
 from ..qp.optimality import RowBounds
 from ..runtime.arrays import largest
-from ..transcription.evaluation import FIRST_ORDER, MATRICES, Evaluator
+from ..transcription.evaluation import FIRST_ORDER, MATRICES
 from ..transcription.scaled_problem import ScaledProblem
+from ..transcription.shares import Hessian
 from ..transcription.smoothness import is_singular, sparing_the_start
-from ..transcription.stage_terms import Hessian
 from .context import NlpInputs, SolveContext
 
 # A larger curvature, as a barrier has near its wall, would ask more of the rows than float64 has.
@@ -47,6 +47,11 @@ def tangent_of(
     status: jax.Array,
 ) -> SolutionValues:
     """How the solution `point` moves with its inputs. An entry of `dots` that is None is zero."""
+    if nlp.without_curvature and options.gradient_hessian == "exact":
+        raise TypeError(
+            f"{nlp.without_curvature[0].name} has no second derivative in JAX, and the solution's "
+            'derivative needs one. Options(gradient_hessian="gauss_newton") gives an approximation'
+        )
     context = SolveContext(nlp, options, at)
     # Selected, not multiplied: 0 * NaN from a failed lane would reach the parameters it shares.
     has_derivative = (status == Status.SOLVED) | (status == Status.MAX_ITERATIONS)
@@ -88,7 +93,7 @@ class _KktSystem:
         nlp, point = sparing_the_start(self._nlp, self._context.pinned, moved), self._point
         leaves = tuple(moved.get(i, leaf) for i, leaf in enumerate(self._context.inputs.leaves))
         bounds, y = nlp.bounds(leaves), point.multipliers
-        arrays = Evaluator(nlp, leaves).plain(FIRST_ORDER, point)
+        arrays = self._context.evaluator(nlp, leaves).differentiable(FIRST_ORDER, point)
         gaps = self._on_active(arrays.values - jnp.where(y > 0, bounds.upper, bounds.lower))
         slacks = self._on_active(bounds.inverse_weight * y)
         stationarity = jnp.where(self._free, arrays.gradient + arrays.constraint_gradient, 0.0)
@@ -126,7 +131,8 @@ class _KktSystem:
     def _conditions(self, point: PrimalDual, only_first: bool = False) -> PrimalDual:
         """F as a function of w, up to a constant, and with the pinned variables' rows kept."""
         nlp = self._nlp if only_first else self._context.nlp
-        evaluate = partial(Evaluator(nlp, self._context.inputs.leaves).plain, only_first=only_first)
+        evaluator = self._context.evaluator(nlp, self._context.inputs.leaves)
+        evaluate = partial(evaluator.differentiable, only_first=only_first)
         point = point._replace(multipliers=self._on_active(point.multipliers))
         names = ["gradient", "defects", "values"] + ["constraint_gradient"] * self._exact
         arrays = of_rows = evaluate(names, point)

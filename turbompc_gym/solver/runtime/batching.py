@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from turbompc_gym.common.trees import PyTree, Tree
 
-from .jax_internals import NEEDS_DEVICES, Primitive, ShapedArray, batching, mlir
+from .jax_internals import NEEDS_DEVICES, Primitive, ShapedArray, ad, batching, mlir
 from .native import native
 from .partitioning import split_by_lanes
 from .sharding import check_unvarying
@@ -33,6 +33,17 @@ class Kernel(Protocol):
 
     def run(self, platform: str, rank: int, *arrays: jax.Array) -> Sequence[jax.Array]:
         """Runs it on arrays with `rank` batch dimensions, of size 1 where an array is shared."""
+
+
+@runtime_checkable
+class Differentiable(Kernel, Protocol):
+    """A kernel whose derivatives are kernels too. They take its arrays, and then further ones."""
+
+    def tangent(self, moved: tuple[int, ...]) -> "Differentiable":
+        """From the tangents of these arrays to those of all results."""
+
+    def pullback(self, moved: tuple[int, ...], given: tuple[int, ...]) -> "Differentiable":
+        """From the cotangents of the `given` results to those of the `moved` arrays."""
 
 
 def call_batched(kernel: Kernel, *arrays: ArrayLike) -> list[jax.Array]:
@@ -102,6 +113,39 @@ def _batch_call(
     return results, [0] * len(results)
 
 
+def _differentiate_call(
+    arrays: Sequence[jax.Array], tangents: Sequence[Any], *, kernel: Kernel, rank: int
+) -> tuple[list[jax.Array], list[jax.Array]]:
+    if not isinstance(kernel, Differentiable):
+        raise NotImplementedError(f"{type(kernel).__name__} has no derivative")
+    moved = _not_zero(tangents)
+    given = [*arrays, *(tangents[i] for i in moved)]
+    results = _call.bind(*arrays, kernel=kernel, rank=rank)
+    return results, _call.bind(*given, kernel=kernel.tangent(moved), rank=rank)
+
+
+def _transpose_call(
+    cotangents: Sequence[Any], *arrays: Any, kernel: Differentiable, rank: int
+) -> list[jax.Array | None]:
+    """The call is linear in the arrays that have no value, so zeros can stand for them."""
+    unknown = {i: x.aval for i, x in enumerate(arrays) if ad.is_undefined_primal(x)}
+    results: dict[int, jax.Array] = {}
+    if given := _not_zero(cotangents):
+        zeros = {i: jnp.zeros(aval.shape, aval.dtype) for i, aval in unknown.items()}
+        known = [zeros.get(i, array) for i, array in enumerate(arrays)]
+        pullback = kernel.pullback(tuple(unknown), given)
+        found = _call.bind(*known, *(cotangents[i] for i in given), kernel=pullback, rank=rank)
+        for (i, aval), of_lanes in zip(unknown.items(), found, strict=True):
+            shared = tuple(axis for axis in range(rank) if aval.shape[axis] == 1)
+            results[i] = of_lanes.sum(shared, keepdims=True)
+    return [results.get(i) for i in range(len(arrays))]
+
+
+def _not_zero(tangents: Sequence[Any]) -> tuple[int, ...]:
+    real = (not isinstance(x, ad.Zero) and x.dtype != jax.dtypes.float0 for x in tangents)
+    return tuple(i for i, moves in enumerate(real) if moves)
+
+
 def _lower_call(platform: str, context: Any, *operands: object, kernel: Kernel, rank: int) -> Any:
     arrays = (*context.avals_in, *context.avals_out)
     needed = sum(8 * math.prod(array.shape) for array in arrays)
@@ -129,6 +173,8 @@ _call.def_impl(_run_eagerly)
 _call.def_abstract_eval(_result_types)
 NEEDS_DEVICES.add(_call)
 batching.primitive_batchers[_call] = _batch_call
+ad.primitive_jvps[_call] = _differentiate_call
+ad.primitive_transposes[_call] = _transpose_call
 mlir.register_lowering(_call, partial(_lower_call, "other"))
 mlir.register_lowering(_call, partial(_lower_call, "cpu"), platform="cpu")
 mlir.register_lowering(_call, partial(_lower_call, "cuda"), platform="cuda")

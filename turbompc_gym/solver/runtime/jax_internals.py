@@ -31,10 +31,20 @@ def bind(equation: JaxprEqn, *operands: object) -> list[Any]:
     return results if primitive.multiple_results else [results]
 
 
+def expand(composite: Any, *operands: object) -> list[Any]:
+    """Runs an equation of a high-level primitive as the plain ones that it stands for."""
+    return composite.primitive.to_lojax(*operands, **composite.params)
+
+
 def count_constants(scan: Arguments) -> int:
     """JAX 0.10 gives their number, and 0.12 a tree of the operands. Otherwise none is assumed."""
     unpack = getattr(scan.get("ft_in"), "unpack", None)
     return len(unpack()[0]) if unpack else int(scan.get("num_consts", 0))
+
+
+def count_carries(scan: Arguments) -> int:
+    unpack = getattr(scan.get("ft_in"), "unpack", None)
+    return len(unpack()[1]) if unpack else int(scan["num_carry"])
 
 
 def varying_axes(array_type: ShapedArray) -> frozenset[str]:

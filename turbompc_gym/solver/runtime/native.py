@@ -11,6 +11,13 @@ import jax
 
 native = importlib.import_module("turbompc_gym._native")
 
+OPERATION_CODES = {name: code for code, name in enumerate(native.operations())}
+
+
+def counted(*lists: list[int]) -> list[int]:
+    """The lists as a native program holds them, each after its length."""
+    return [word for words in lists for word in (len(words), *words)]
+
 
 def _configure() -> None:
     for name, handler in native.handlers().items():

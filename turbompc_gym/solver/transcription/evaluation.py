@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from ..compiler.tape import add_up_fast
 from ..compiler.terms import ParameterLeaves, Shapes, add_up
 from ..qp.data import PrimalDual
+from .jax_terms import in_jax
+from .native_sums import add_up_natively
 from .scaled_problem import ScaledProblem
-from .stage_terms import Hessian, StageTerms
+from .shares import Hessian, Share, shares_of
 
 MATRICES = ("hessian", "cross", "dynamics", "next_dynamics", "general")
 FIRST_ORDER = ("cost", "gradient", "constraint_gradient", "defects", "values")
@@ -46,48 +48,53 @@ class Evaluator(NamedTuple):
 
     nlp: ScaledProblem
     leaves: ParameterLeaves
+    native: bool
 
-    def plain(
+    def differentiable(
         self, names: Collection[str], point: PrimalDual, only_first: bool = False
     ) -> Evaluation:
-        """By plain JAX, which can differentiate it; over all stages, or only the first."""
-        terms = StageTerms(self.nlp, names, OF_COST).terms
+        """Over all stages, or only the first."""
+        shares = shares_of(self.nlp, names, OF_COST)
         if only_first:
-            terms = [term._replace(stages=term.stages[:1]) for term in terms if term.stages[0] == 0]
-        return Evaluation(**add_up(terms, _shapes(self.nlp, names, False), self.leaves, point))
+            shares = [x._replace(stages=x.stages[:1]) for x in shares if x.stages[0] == 0]
+        return Evaluation(**self._add_up(shares, _shapes(self.nlp, names, False), point))
 
-    def fast(
-        self,
-        names: Collection[str],
-        point: PrimalDual,
-        wanted: ArrayLike,
-        hessian: Hessian,
-        native: bool,
+    def for_a_step(
+        self, names: Collection[str], point: PrimalDual, wanted: ArrayLike, hessian: Hessian
     ) -> Evaluation:
         """With no derivative, and unspecified on a lane that is not `wanted`.
 
         A matrix that is the same at every point and stage is found once, and stays shared by a
         batch that shares its parameters.
         """
-        (nlp, leaves), shapes = self, _shapes(self.nlp, names, hessian.exact)
-        fixed = _fixed(nlp, hessian.exact, shapes)
-        varying = {
-            name: shape for name, shape in shapes.items() if name not in fixed and all(shape)
-        }
-        arrays = {name: jnp.zeros(shape) for name, shape in shapes.items() if not all(shape)}
-
-        origin = jax.tree.map(lambda array: jnp.zeros(array.shape), point)
+        nlp, shapes = self.nlp, _shapes(self.nlp, names, hessian.exact)
+        fixed, arrays = _fixed(nlp, hessian.exact, shapes), dict[str, jax.Array]()
+        origin = jax.tree.map(lambda array: np.zeros(array.shape), point)
         for name, shape in fixed.items():
-            terms, stages = StageTerms(nlp, [name], hessian).terms, min(shape[0], 2)
-            terms = [term._replace(stages=term.stages[:stages]) for term in terms]
-            arrays |= add_up(terms, {name: shape}, leaves, origin)
-        if varying:
-            terms = StageTerms(nlp, varying, hessian).terms
-            if native and not (nlp.affine and nlp.quadratic):
-                arrays |= add_up_fast(terms, varying, leaves, point, wanted)
-            else:
-                arrays |= add_up(terms, varying, leaves, point)
-        return Evaluation(**arrays)
+            shares, stages = shares_of(nlp, [name], hessian), min(shape[0], 2)
+            shares = [share._replace(stages=share.stages[:stages]) for share in shares]
+            arrays |= self._add_up(shares, {name: shape}, origin, shared=True)
+        varying = {name: shape for name, shape in shapes.items() if name not in fixed}
+        shares = shares_of(nlp, [name for name in varying if all(varying[name])], hessian)
+        return Evaluation(**arrays, **self._add_up(shares, varying, point, wanted))
+
+    def _add_up(
+        self,
+        shares: list[Share],
+        shapes: Shapes,
+        point: PrimalDual,
+        wanted: ArrayLike = True,
+        shared: bool = False,
+    ) -> dict[str, jax.Array]:
+        named = frozenset().union(*(share.names for share in shares))
+        filled = {name: shape for name, shape in shapes.items() if name in named and all(shape)}
+        arrays = {name: jnp.zeros(shape) for name, shape in shapes.items() if name not in filled}
+        shares = [x._replace(names=own) for x in shares if (own := x.names.intersection(filled))]
+        if self.native and shares:
+            return arrays | add_up_natively(
+                self.nlp, shares, filled, self.leaves, point, wanted, shared
+            )
+        return arrays | add_up([in_jax(self.nlp, x) for x in shares], filled, self.leaves, point)
 
 
 def at_every_stage(nlp: ScaledProblem, hessian: jax.Array) -> jax.Array:

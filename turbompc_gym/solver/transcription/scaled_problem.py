@@ -1,6 +1,6 @@
 """A problem as the solver sees it: pure functions of scaled stage vectors z = (x, u) / scale."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +14,14 @@ from ..api.checks import known_value
 from ..api.constraints import Constraint, lacks_bounds, the_control, the_state
 from ..api.messages import Name, call_user, describe
 from ..api.problem import MAX_ROWS, Problem, check_size, variable_scale
+from ..compiler.graph_term import GraphTerm
+from ..compiler.sums import Sums
 from ..compiler.terms import ParameterLeaves
 from ..qp.optimality import RowBounds
 from ..runtime.arrays import as_slice, scaled
 from .degree import has_degree
-from .tracing import Traced, Tracing
+from .traced import Traced
+from .tracing import Tracing
 
 # A slack weight of zero is this one: its row is off, and the derivative in the weight still right.
 _SMALLEST_WEIGHT = 1e-100
@@ -44,6 +47,9 @@ class ScaledProblem:
         self.horizon, self.states = problem.horizon, problem.state_dim
         self.scale = variable_scale(problem)
         self.variables = len(self.scale)
+        # What has been built for it, and for its copies.
+        self.graph_terms: dict[Hashable, GraphTerm] = {}
+        self.sums: dict[Hashable, Sums] = {}
 
         intervals = np.arange(self.horizon)
 
@@ -85,6 +91,16 @@ class ScaledProblem:
         self.largest_row_scale = float(max(1.0, *self.scale[: self.states], *self.row_scale))
         self.affine = not any(function.curved for function in self.functions[len(self.costs) :])
         self.quadratic = all(has_degree(function.polynomial, 2) for function in self.costs)
+        for function in self.without_curvature:
+            function.name.warn_once(
+                "curvature",
+                "has no second derivative in JAX, so the solver does without its curvature, as "
+                "Gauss-Newton does. It may need more iterations, and cannot tell a saddle point",
+            )
+
+    @property
+    def without_curvature(self) -> list[Traced]:
+        return [x for x in self.functions if x.mode is not None and not x.mode.has_curvature]
 
     @property
     def costs(self) -> list[Traced]:

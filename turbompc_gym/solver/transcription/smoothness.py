@@ -5,7 +5,7 @@ would multiply the infinite slope by a zero tangent, and spread NaN to the deriv
 """
 
 import copy
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial, reduce
 from typing import Any
@@ -16,21 +16,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..compiler.flatten import Operation, interpret
+from ..compiler.graph import ONE, ZERO
 from ..compiler.intervals import Interval, operand_intervals
+from ..compiler.scalarise import ScalarFunction
+from ..compiler.sloped import STAGE, SlopedGraph
+from ..compiler.slopes import SINGULAR
 from ..compiler.terms import ParameterLeaves
 from ..runtime.jax_internals import Jaxpr, JaxprEqn, Tracer, bind, jaxprs_in_params
 from .scaled_problem import ScaledProblem
-from .tracing import Traced
+from .traced import Traced
 
-# Operations that have a value but no slope, or no curvature, where their first operand has this
-# size. For atan2, both must.
-_SINGULAR = {"sqrt": 0, "cbrt": 0, "pow": 0, "atan2": 0, "asin": 1, "acos": 1, "acosh": 1}
 _OVERFLOWS = 1e-100  # nearer than this to such a point, a curvature may be too large for float64
 _KINKS = {"abs", "max", "min", "clamp", "select_n", "sign", "cond", "reduce_max", "reduce_min"}
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "neg", "square", "integer_pow", "abs", "max", "min"),
     *("exp", "log", "sin", "cos", "tan", "tanh", "select_n", "convert_element_type", "copy"),
-    *_SINGULAR,
+    *SINGULAR,
 }
 _REARRANGEMENTS = {
     *("slice", "split", "concatenate", "stack", "unstack", "reshape", "squeeze", "transpose"),
@@ -46,7 +47,7 @@ _is_singular: WeakKeyDictionary[Jaxpr, bool] = WeakKeyDictionary()
 def is_singular(function: Traced) -> bool:
     """Whether a derivative can be infinite where the function is finite."""
     if function.jaxpr not in _is_singular:
-        _is_singular[function.jaxpr] = _uses(function, _SINGULAR) and any(
+        _is_singular[function.jaxpr] = _uses(function, SINGULAR) and any(
             _may_be_singular(*pair) for pair in operand_intervals(function.operations()).items()
         )
     return _is_singular[function.jaxpr]
@@ -54,7 +55,7 @@ def is_singular(function: Traced) -> bool:
 
 def is_rough(function: Traced) -> bool:
     """Whether it has a kink or a root. A root that is smoothed too little is as bad as a kink."""
-    return _uses(function, {*_KINKS, *_SINGULAR})
+    return _uses(function, {*_KINKS, *SINGULAR})
 
 
 def is_kinked(function: Traced) -> bool:
@@ -81,10 +82,32 @@ def sparing_the_start(
     return spared
 
 
+def spared_nodes(function: Traced, scalar: ScalarFunction, graph: SlopedGraph) -> dict[int, int]:
+    """For each node that is spared on this copy of its graph, a node that is false where it is."""
+    if not isinstance(function, _Spared):
+        return {}
+    moved = {*function.moved, *function.further_from(function.moved)}
+    varying, spared = set(scalar.variables[function.pinned :]), {}
+    first = graph.apply("eq", graph.load(STAGE, 0, 0), ZERO)
+    for node in graph.leading_to(scalar.result.tolist()):
+        (kind, *details), operands = graph.nodes[node], graph.operands(node)
+        if not varying.isdisjoint(operands) or (kind in ("load", "table") and details[0] in moved):
+            varying.add(node)
+        elif kind in SINGULAR:
+            size, tested = graph.constant(SINGULAR[kind]), operands[: 1 + (kind == "atan2")]
+            met = (graph.apply("eq", graph.apply("abs", x), size) for x in tested)
+            spared[node] = graph.sub(ONE, reduce(graph.mul, met, first))
+    return spared
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Spared(Traced):
     pinned: int
     moved: frozenset[int]
+
+    @property
+    def key(self) -> Hashable:
+        return self.number, self.pinned, self.moved
 
     def __call__(self, leaves: ParameterLeaves, *arguments: jax.Array) -> jax.Array:
         z, *rest, t = arguments
@@ -103,10 +126,10 @@ def _uses(function: Traced, names: Collection[str]) -> bool:
 
 def _may_be_singular(operation: Operation, operands: list[Interval]) -> bool:
     name = operation.equation.primitive.name
-    if name not in _SINGULAR:
+    if name not in SINGULAR:
         bodies = jaxprs_in_params(operation.equation.params)
-        return any(step.primitive.name in _SINGULAR for body in bodies for step in _equations(body))
-    size, tested = _SINGULAR[name], operands[: 1 + (name == "atan2")]
+        return any(step.primitive.name in SINGULAR for body in bodies for step in _equations(body))
+    size, tested = SINGULAR[name], operands[: 1 + (name == "atan2")]
     near = [(low - _OVERFLOWS, high + _OVERFLOWS) for low, high in tested]
     return all(low <= size <= high or low <= -size <= high for low, high in near)
 
@@ -139,7 +162,7 @@ def _dependence(
             return [inner(atom) for atom in body.jaxpr.outvars]
         if name in _ELEMENTWISE:
             result = reduce(np.logical_or, operands)
-            spared.append(name in _SINGULAR and not result.all())
+            spared.append(name in SINGULAR and not result.all())
             return [result]
         if name in _REARRANGEMENTS and len({bool(x) for o in operands for x in o.flat}) > 1:
             with jax.ensure_compile_time_eval():
@@ -159,9 +182,9 @@ def _evaluate(jaxpr: Jaxpr, varies: Sequence[Mask], first: jax.Array, *inputs: j
         masks: list[Mask] = [varying(atom) for atom in equation.invars]
         if body and _dependence(body.jaxpr, masks := [*[False] * len(body.consts), *masks])[1]:
             return jax.jit(partial(_evaluate, body.jaxpr, masks))(first, *body.consts, *operands)
-        if name not in _SINGULAR or varying(equation.outvars[0]).all():
+        if name not in SINGULAR or varying(equation.outvars[0]).all():
             return bind(equation, *operands)
-        met = [jnp.abs(operand) == _SINGULAR[name] for operand in operands[: 1 + (name == "atan2")]]
+        met = [jnp.abs(operand) == SINGULAR[name] for operand in operands[: 1 + (name == "atan2")]]
         # The hold on the result stops NaN in forward mode, and that on the operands in reverse.
         hold = partial(_held, reduce(jnp.logical_and, met, first & ~varying(equation.outvars[0])))
         return [hold(bind(equation, *map(hold, operands))[0])]

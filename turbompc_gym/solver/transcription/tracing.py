@@ -1,92 +1,23 @@
 """Turns a user's functions into pure ones, whose every traced input is an explicit argument."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..api.messages import Name
-from ..compiler.flatten import Depends, Operation, Place, Value, flatten
-from ..compiler.guards import call_guarded
-from ..compiler.primitives import PLAIN_CALLS, is_on_arrays
+from ..compiler.data import holding_data
+from ..compiler.flatten import Depends, Operation, Value, flatten
 from ..compiler.ranges import find_bad_index
-from ..compiler.rules import MOVES
 from ..compiler.terms import ParameterLeaves
-from ..compiler.unused import Guard, find_guards
-from ..runtime.jax_internals import Jaxpr, ShapedArray, Tracer, eval_jaxpr, jaxprs_in_params
-from . import degree
+from ..runtime.closures import as_data
+from ..runtime.jax_internals import Jaxpr, ShapedArray, Tracer, jaxprs_in_params
 from .params import Params
+from .traced import Constant, Data, Traced, values_of
 
-# Smaller constants stay inside the functions, where their zeros can be folded away.
+# A larger constant is an input even if it has zeros, which are then not folded away.
 _LARGEST_INLINE_CONSTANT = 4096
-
-
-@dataclass(frozen=True, eq=False)
-class Traced:
-    """A pure function of `(leaves, *vectors, t)` with one array as its result."""
-
-    name: Name
-    jaxpr: Jaxpr
-    constants: tuple[int | np.ndarray, ...]  # each is a value, or its place among the leaves
-    leaf_count: int
-    guards: Mapping[Place, Guard]
-
-    def __call__(self, leaves: ParameterLeaves, *arguments: jax.Array) -> jax.Array:
-        constants: list[Any] = [leaves[c] if isinstance(c, int) else c for c in self.constants]
-        inputs = [*leaves[: self.leaf_count], *arguments]
-        if self.guards:
-            point = slice(-len(arguments), -1)
-            return call_guarded(self.jaxpr, self.guards, [*constants, *inputs], point)[0]
-        return eval_jaxpr(self.jaxpr, constants, *inputs)[0]
-
-    @property
-    def size(self) -> int:
-        return int(np.prod(self.jaxpr.outvars[0].aval.shape))  # type: ignore[attr-defined]
-
-    @cached_property
-    def polynomial(self) -> degree.Polynomial:
-        vectors = len(self.jaxpr.invars) - self.leaf_count - 1
-        inputs = [degree.CONSTANT] * self.leaf_count + [degree.VARIABLE] * vectors
-        return degree.analyse(self.jaxpr, [*inputs, degree.TIME])[0]
-
-    @property
-    def curved(self) -> bool:
-        return not degree.has_degree(self.polynomial, 1)
-
-    def has_fixed_derivative(self, order: int) -> bool:
-        """Whether the derivative of this order is the same at every point and every stage."""
-        terms = self.polynomial
-        return terms is not None and max(terms) <= order and not terms.get(order)
-
-    def operations(self) -> list[Operation]:
-        constants, inputs = _inputs(self)
-        operations: list[Operation] = []
-        flatten(self.jaxpr, inputs, operations, constants)
-        return operations
-
-    def has_a_comparison_as_an_entry(self) -> bool:
-        """Whether the variables reach some of its result only through booleans or integers."""
-        constants, inputs = _inputs(self)
-        operations: list[Operation] = []
-        pending, seen = flatten(self.jaxpr, inputs, operations, constants, PLAIN_CALLS), set()
-        sloped = {value for value in inputs if value.depends == Depends.POINT}
-        for operation in operations:
-            if not sloped.isdisjoint(operation.operands) or not is_on_arrays(operation.equation):
-                sloped.update(x for x in operation.results if _is_inexact(x.aval))
-        while pending:
-            value = pending.pop()
-            if value.depends != Depends.POINT or value.made_by is None or value in seen:
-                continue
-            if value not in sloped:
-                return True
-            seen.add(value)
-            if value.made_by.name in (*MOVES, "convert_element_type"):
-                pending += value.made_by.operands
-        return False
 
 
 class Tracing:
@@ -116,19 +47,15 @@ class Tracing:
         numbers = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self._numbers)
         vectors = [jax.ShapeDtypeStruct((size,), np.float64) for size in sizes]
         closed = jax.make_jaxpr(flat)(numbers, vectors, jax.ShapeDtypeStruct((), np.int64))
-        guards: dict[Place, Guard] = {}
-        traced = Traced(
-            name, closed.jaxpr, tuple(map(self._place, closed.consts)), len(numbers), guards
-        )
-        if sizes:
-            guards.update(find_guards(traced.jaxpr, *_inputs(traced)))
+        constants = self._with_data(closed.jaxpr, list(map(self._place, closed.consts)))
+        traced = Traced(name, len(self._traced), closed.jaxpr, constants, len(numbers))
         self._traced.append((traced, stages))
         return traced
 
     def warn_of_bad_indices(self) -> None:
         leaves = (*self._numbers, *self.closed_over)
         for traced, stages in self._traced:
-            constants, inputs = _inputs(traced)
+            constants, inputs = traced.values
             places = [*traced.constants, *range(traced.leaf_count)]
             integers = {
                 value: leaves[place]
@@ -146,7 +73,7 @@ class Tracing:
         places = [i for i in range(len(self._params.leaves)) if i not in self._held]
         found: set[int] = set()
         for traced, _ in self._traced:
-            constants, inputs = _inputs(traced)
+            constants, inputs = traced.values
             operations: list[Operation] = []
             flatten(traced.jaxpr, inputs, operations, constants)
             sources = {x: {i} for x, i in zip(inputs, places, strict=False) if _is_integer(x.aval)}
@@ -158,6 +85,25 @@ class Tracing:
                 sources |= {x: used for x in operation.results if _is_integer(x.aval)}
         return found
 
+    def _with_data(
+        self, jaxpr: Jaxpr, constants: Sequence[int | np.ndarray]
+    ) -> tuple[Constant, ...]:
+        """Moves the constants that only hold data into one new leaf."""
+        values, inputs = values_of(jaxpr, constants, len(self._numbers))
+        data = holding_data(jaxpr, values, inputs)
+        leaf, parts = len(self._numbers) + len(self.closed_over), list[np.ndarray]()
+
+        def placed(value: Value, constant: int | np.ndarray) -> Constant:
+            if value not in data:
+                return constant
+            parts.append(value.constant.ravel())
+            return Data(leaf, sum(map(len, parts[:-1])), value.constant)
+
+        placed_constants = tuple(map(placed, values, constants))
+        if parts:
+            self.closed_over.append(as_data(np.concatenate(parts)))
+        return placed_constants
+
     def _place(self, constant: jax.Array) -> int | np.ndarray:
         if not isinstance(constant, Tracer) and _is_small_and_plain(constant):
             return np.array(constant)
@@ -167,26 +113,8 @@ class Tracing:
         return len(self._numbers) + place
 
 
-def _inputs(traced: Traced) -> tuple[list[Value], list[Value]]:
-    """Its constants and its arguments, each marked with what it depends on."""
-    constants = [
-        Value(var.aval, Depends.PARAMETERS)
-        if isinstance(c, int)
-        else Value(var.aval, Depends.NOTHING, c)
-        for var, c in zip(traced.jaxpr.constvars, traced.constants, strict=True)
-    ]
-    variables: Sequence[Any] = traced.jaxpr.invars
-    vectors = len(variables) - traced.leaf_count - 1
-    kinds = [Depends.PARAMETERS] * traced.leaf_count + [Depends.POINT] * vectors + [Depends.STAGE]
-    return constants, [Value(var.aval, kind) for var, kind in zip(variables, kinds, strict=True)]
-
-
 def _is_integer(array: jax.Array | ShapedArray) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.integer))
-
-
-def _is_inexact(array: jax.Array | ShapedArray) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
 
 
 def _is_known_integer(array: jax.Array | ShapedArray) -> bool:

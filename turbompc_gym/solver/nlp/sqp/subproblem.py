@@ -12,7 +12,7 @@ from ...qp.data import PrimalDual, Purpose, QpInfo, Request
 from ...qp.optimality import Box
 from ...runtime.batching import any_lane
 from ...transcription.evaluation import MATRICES, Evaluation, shaped_as_exact
-from ...transcription.stage_terms import Hessian
+from ...transcription.shares import Hessian
 from ..residuals import Residuals, full_residuals
 from .hessian_strategy import HessianStrategy
 from .merit import Step

@@ -20,7 +20,7 @@ from ..flatten import Depends, Operation, Value, flatten, needed_for, run
 from ..graph import ZERO, Graph
 from ..rules import has_rule
 from ..signs import apply_exactly
-from .encode import encode_formula
+from .encode import encode
 
 _ELEMENTWISE = {
     *("add", "sub", "mul", "neg", "max", "min", "abs", "sqrt", "square", "integer_pow"),
@@ -83,7 +83,7 @@ class _Formula:
             nodes[operation.results[0]] = graph.result(operation, *map(read, operation.operands))
         results = [read(value) for value in self.outputs]
         sizes = graph.sizes()
-        program = encode_formula(graph.nodes, sizes, results)
+        program = encode(graph.nodes, sizes, results)
         tables = [program.words, program.constants, np.array(self.fallbacks, np.int32)]
         # An odd number of cache lines, so that the registers do not compete for the same ones.
         register_size = 8 * ((max(sizes) // 8 + 1) | 1)
@@ -156,6 +156,8 @@ def _fits(operation: Operation) -> bool:
         return False
     if name in _REDUCTIONS:
         return result.size == 1
+    if name == "div" and types[-1] != np.float64:
+        return False
     if name == "convert_element_type" and not np.can_cast(*types):
         return False
     if name == "reshape" and operation.equation.params["dimensions"] is not None:

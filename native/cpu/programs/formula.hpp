@@ -1,4 +1,4 @@
-// Runs a formula (see tape.hpp) on one problem's arrays. A register holds a whole array, or one
+// Runs a formula (see programs.hpp) on one problem's arrays. A register holds a whole array, or one
 // number repeated over a vector.
 #pragma once
 
