@@ -6,8 +6,9 @@
 //   stages     t
 //   code       the key of its machine code
 //   constants  slot, index into the constants
-//   loads      groups of (slot, element)
-//   tables     input, shift: the rows that the code reads by an index of its own
+//   loads      groups of (slot, element), in the order of the elements
+//   tables     input, shift: the rows that the code reads by an index of its own; or kConstants and
+//              a place among them
 //   steps      operation, result slot, two operand slots; or kGenerated, a piece of the code, 0, 0
 //   stores     groups, each with its Store before it
 // A group is an array, a shift, and a counted list. It is about row t + shift, or the last row if
@@ -48,9 +49,10 @@ enum class Operation : std::int32_t {
 };
 
 enum class Store : std::int32_t {
-  kWriteRow,    // its list has a slot for each element
-  kAddRow,      // the same
-  kAddEntries,  // its list has (slot, element, the slot of an index to add to the element)
+  kWriteRow,      // its list has a slot for each element
+  kAddRow,        // the same
+  kAddEntries,    // its list has (slot, element)
+  kAddAtIndices,  // its list has (slot, element, the slot of an index to add to the element)
 };
 
 constexpr int kByPosition = -1;

@@ -1,7 +1,6 @@
 """The benchmark treats every solver alike, and its figures mean what their labels say."""
 
 import importlib
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +8,6 @@ import pytest
 
 @pytest.fixture
 def benchmark(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
     monkeypatch.setattr("turns.TURN_SECONDS", 0.0)
     return importlib.import_module
 

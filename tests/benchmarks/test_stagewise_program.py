@@ -1,7 +1,5 @@
 """The program that the nonlinear benchmark gives its peers is the problem that we solve."""
 
-from pathlib import Path
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,8 +9,7 @@ import turbompc_gym as tg
 
 
 @pytest.mark.slow
-def test_the_peers_reach_our_cost(monkeypatch, tmp_path):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+def test_the_peers_reach_our_cost(tmp_path):
     from nonlinear_peers import SETTINGS, StagewiseProgram
 
     problem = tg.Problem(

@@ -1,5 +1,6 @@
 """`solve`: checks the arguments, solves, and attaches the derivatives."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -155,11 +156,12 @@ def _solve(
     pinned = jnp.concatenate(given)
     inputs = NlpInputs(leaves, pinned / nlp.scale[: len(pinned)])
     start = _scaled_guess(nlp, jax.lax.stop_gradient(guess))
-    values, info, diagnosis = _forward(nlp, options, inputs, start)
+    forward = jax.custom_jvp(jax.jit(partial(_forward, nlp, options)))  # the rule reuses its trace
+    forward.defjvp(partial(_forward_jvp, forward, nlp, options), symbolic_zeros=True)
+    values, info, diagnosis = forward(inputs, start)
     return _as_solution(nlp, values, *jax.lax.stop_gradient((info, diagnosis)))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _forward(nlp: ScaledProblem, options: Options, inputs: NlpInputs, start: Start) -> _Result:
     context = SolveContext(nlp, options, inputs)
     is_a_qp = nlp.affine and nlp.quadratic and options.step_length in (None, 1.0)
@@ -177,9 +179,13 @@ def _forward(nlp: ScaledProblem, options: Options, inputs: NlpInputs, start: Sta
 
 
 def _forward_jvp(
-    nlp: ScaledProblem, options: Options, primals: tuple[NlpInputs, Start], tangents: PyTree
+    forward: Callable[..., _Result],
+    nlp: ScaledProblem,
+    options: Options,
+    primals: tuple[NlpInputs, Start],
+    tangents: PyTree,
 ) -> tuple[_Result, PyTree]:
-    values, info, _ = result = _forward(nlp, options, *primals)
+    values, info, _ = result = forward(*primals)
     zeros = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), result)
     dots = jax.tree.map(lambda dot: None if _is_zero(dot) else dot, tangents[0])
     if not jax.tree.leaves(dots):
@@ -187,9 +193,6 @@ def _forward_jvp(
     # The checkpoint keeps only the solution for a backward pass, not the matrices made from it.
     tangent = jax.checkpoint(partial(tangent_of, nlp, options), prevent_cse=False)
     return result, (tangent(primals[0], dots, values.point, info.status), *zeros[1:])
-
-
-_forward.defjvp(_forward_jvp, symbolic_zeros=True)
 
 
 def _is_zero(tangent: jax.Array | SymbolicZero) -> bool:

@@ -9,16 +9,89 @@ namespace turbompc::TG_BUILD {
 struct Points {
   int problem[kWidth], position[kWidth], stage[kWidth];
   int count;
+  bool in_a_row;  // they are kWidth consecutive stages of one problem, and only lane 0 is set
 
-  TG_INLINE std::ptrdiff_t offset(int lane, StagedArray array, int shift) const {
-    const int row = shift == kByPosition ? position[lane] : stage[lane] + shift;
-    return std::ptrdiff_t{row < array.rows ? row : array.rows - 1} * array.size;
+  // `arrays[problem * stride]` is a problem's array.
+  template <class Real>
+  TG_INLINE void find_rows(Real** rows, Real* const* arrays, int stride, StagedArray array,
+                           int shift) const {
+    const auto row = [&](int lane, int ahead) {
+      const int number = ahead + (shift == kByPosition ? position[lane] : stage[lane] + shift);
+      return std::ptrdiff_t{number < array.rows ? number : array.rows - 1} * array.size;
+    };
+    if (in_a_row) {
+      Real* const first = arrays[problem[0] * stride];
+      TG_UNROLL for (int k = 0; k < kWidth; ++k) rows[k] = first + row(0, k);
+    } else {
+      TG_UNROLL for (int k = 0; k < kWidth; ++k) rows[k] = arrays[problem[k] * stride] + row(k, 0);
+    }
   }
 };
 
 template <int... Lane>
 TG_INLINE Pack gather(const double* const* rows, int element, std::integer_sequence<int, Lane...>) {
   return Pack{rows[Lane][element]...};
+}
+
+// slots[pair[0]][k] = rows[k][pair[1]], for pairs in the order of their elements.
+TG_INLINE void load_entries(Pack* slots, const double* const* rows, Words pairs) {
+  for (const std::int32_t* pair = pairs.begin; pair != pairs.end;) {
+    if (pairs.end - pair >= 2 * kWidth && pair[2 * kWidth - 1] - pair[1] == kWidth - 1) {
+      Pack square[kWidth];
+      TG_UNROLL for (int k = 0; k < kWidth; ++k) square[k] = load_unaligned(rows[k] + pair[1]);
+      transpose(square);
+      TG_UNROLL for (int k = 0; k < kWidth; ++k) slots[pair[2 * k]] = square[k];
+      pair += 2 * kWidth;
+    } else {
+      slots[pair[0]] = gather(rows, pair[1], Indices{});
+      pair += 2;
+    }
+  }
+}
+
+// rows[k][i] takes or gains slots[list[i]][k].
+template <bool Add, class Lanes>
+TG_INLINE void store_rows(double* const* rows, const Pack* slots, Words list, Lanes lanes) {
+  const auto store_square = [&](int first) {
+    Pack square[kWidth];
+    int any = 0;
+    TG_UNROLL for (int k = 0; k < kWidth; ++k) any |= list.begin[first + k];
+    if (Add && !any) return;
+    TG_UNROLL for (int k = 0; k < kWidth; ++k) square[k] = slots[list.begin[first + k]];
+    if (any) transpose(square);
+    TG_UNROLL for (int k = 0; k < kWidth; ++k) {
+      double* const target = rows[k] + first;
+      if (k < lanes) store_unaligned(target, Add ? load_unaligned(target) + square[k] : square[k]);
+    }
+  };
+  int i = 0;
+  for (; i + kWidth <= list.size(); i += kWidth) store_square(i);
+  for (; i < list.size(); ++i) {
+    const double* const value = reinterpret_cast<const double*>(slots + list.begin[i]);
+    TG_UNROLL for (int k = 0; k < kWidth; ++k) {
+      if (k < lanes) rows[k][i] = Add ? rows[k][i] + value[k] : value[k];
+    }
+  }
+}
+
+template <class Lanes>
+TG_INLINE void add_entries(double* const* rows, const Pack* slots, Words pairs, Lanes lanes) {
+  for (const std::int32_t* pair = pairs.begin; pair != pairs.end; pair += 2) {
+    const double* const value = reinterpret_cast<const double*>(slots + pair[0]);
+    const int element = pair[1];
+    TG_UNROLL for (int k = 0; k < kWidth; ++k) {
+      if (k < lanes) rows[k][element] += value[k];
+    }
+  }
+}
+
+// Two entries may meet, so the lanes take turns: a sum then has one order wherever they begin.
+inline void add_at_indices(double* const* rows, const Pack* slots, Words triples, int lanes) {
+  for (int k = 0; k < lanes; ++k) {
+    for (const std::int32_t* word = triples.begin; word != triples.end; word += 3) {
+      rows[k][word[1] + static_cast<std::ptrdiff_t>(slots[word[2]][k])] += slots[word[0]][k];
+    }
+  }
 }
 
 class TermRunner {
@@ -35,54 +108,59 @@ class TermRunner {
     for (const std::int32_t* word = term_.constants.begin; word != term_.constants.end; word += 2) {
       slots_[word[0]] = splat<Pack>(sums_.constants[word[1]]);
     }
-    const int stages = term_.stages.size();
-    int problem = 0, position = 0;
-    for (bool first = true; problem < problems_.count && stages > 0; first = false) {
-      bool same_problems = !first;
-      points_.count = 0;
-      for (int k = 0; k < kWidth; ++k) {
-        const bool inside = problem < problems_.count;
-        const int its_problem = inside ? problem : problem - 1;
-        same_problems = same_problems && points_.problem[k] == its_problem;
-        points_.problem[k] = its_problem;
-        points_.position[k] = inside ? position : stages - 1;
-        points_.stage[k] = term_.stages.begin[points_.position[k]];
-        points_.count += inside;
-        if (inside && ++position == stages) position = 0, ++problem;
-      }
-      load(same_problems);
+    for (int loaded = -1; problem_ < problems_.count;) {
+      const Points points = next_points();
+      load(points, points.in_a_row && loaded == points.problem[0]);
+      loaded = points.in_a_row ? points.problem[0] : -1;
       compute();
-      store();
+      points.count == kWidth ? store(points, Count<kWidth>{}) : store(points, points.count);
     }
   }
 
  private:
-  TG_INLINE void find_rows(const double** rows, int input, int shift) const {
-    TG_UNROLL for (int k = 0; k < kWidth; ++k) {
-      rows[k] = input == kConstants
-                    ? sums_.constants + shift
-                    : problems_.inputs[points_.problem[k] * sums_.input_count + input] +
-                          points_.offset(k, sums_.inputs[input], shift);
+  TG_INLINE Points next_points() {
+    const std::int32_t* const stage = term_.stages.begin;
+    const int stages = term_.stages.size(), last = position_ + kWidth - 1;
+    if (last < stages && stage[last] - stage[position_] == kWidth - 1) {
+      const Points points{{problem_}, {position_}, {stage[position_]}, kWidth, true};
+      if ((position_ += kWidth) == stages) position_ = 0, ++problem_;
+      return points;
     }
+    Points points{};
+    TG_UNROLL for (int k = 0; k < kWidth; ++k) {
+      const bool inside = problem_ < problems_.count;
+      points.problem[k] = inside ? problem_ : problem_ - 1;
+      points.position[k] = inside ? position_ : stages - 1;
+      points.stage[k] = stage[points.position[k]];
+      points.count += inside;
+      if (inside && ++position_ == stages) position_ = 0, ++problem_;
+    }
+    return points;
   }
 
   // No step overwrites a loaded slot, so what is the same at every stage is loaded once.
-  TG_INLINE void load(bool same_problems) {
+  TG_INLINE void load(const Points& points, bool same_problem) {
+    const auto find_rows = [&](const double** rows, int input, int shift) {
+      points.find_rows(rows, problems_.inputs + input, sums_.input_count, sums_.inputs[input],
+                       shift);
+    };
     for (const std::int32_t* word = term_.loads.begin; word != term_.loads.end;
          word += 3 + word[2]) {
-      const std::int32_t *pair = word + 3, *const end = pair + word[2];
       if (word[0] == kStage) {
-        TG_UNROLL for (int k = 0; k < kWidth; ++k) slots_[*pair][k] = points_.stage[k];
-      } else if (!same_problems || sums_.inputs[word[0]].rows > 1) {
+        Pack stages = double(points.stage[0]) + positions(Indices{});
+        for (int k = 0; k < kWidth && !points.in_a_row; ++k) stages[k] = points.stage[k];
+        slots_[word[3]] = stages;
+      } else if (!same_problem || sums_.inputs[word[0]].rows > 1) {
         const double* rows[kWidth];
         find_rows(rows, word[0], word[1]);
-        for (; pair != end; pair += 2) slots_[pair[0]] = gather(rows, pair[1], Indices{});
+        load_entries(slots_, rows, {word + 3, word + 3 + word[2]});
       }
     }
     const double** rows = tables_;
-    for (const std::int32_t* word = term_.tables.begin; word != term_.tables.end; word += 2) {
-      find_rows(rows, word[0], word[1]);
-      rows += kWidth;
+    for (const std::int32_t* word = term_.tables.begin; word != term_.tables.end;
+         word += 2, rows += kWidth) {
+      if (word[0] != kConstants) find_rows(rows, word[0], word[1]);
+      for (int k = 0; k < kWidth && word[0] == kConstants; ++k) rows[k] = sums_.constants + word[1];
     }
   }
 
@@ -98,61 +176,36 @@ class TermRunner {
   }
 
   // Larger shifts are listed first, so a row's sum has one order wherever the vectors begin.
-  TG_INLINE void store() {
+  template <class Lanes>
+  TG_INLINE void store(const Points& points, Lanes lanes) {
     for (const std::int32_t* word = term_.stores.begin; word != term_.stores.end;
          word += 4 + word[3]) {
       double* rows[kWidth];
-      TG_UNROLL for (int k = 0; k < kWidth; ++k) {
-        rows[k] = problems_.outputs[points_.problem[k] * sums_.output_count + word[1]] +
-                  points_.offset(k, sums_.outputs[word[1]], word[2]);
-      }
+      points.find_rows(rows, problems_.outputs + word[1], sums_.output_count,
+                       sums_.outputs[word[1]], word[2]);
       const Words list{word + 4, word + 4 + word[3]};
-      if (Store(word[0]) == Store::kWriteRow) {
-        store_rows<false>(rows, list, kWidth);  // a repeated point writes the same numbers again
-      } else if (Store(word[0]) == Store::kAddRow) {
-        store_rows<true>(rows, list, points_.count);
-      } else {
-        add_entries(rows, list);
+      switch (Store(word[0])) {
+        case Store::kWriteRow:
+          store_rows<false>(rows, slots_, list, lanes);
+          break;
+        case Store::kAddRow:
+          store_rows<true>(rows, slots_, list, lanes);
+          break;
+        case Store::kAddEntries:
+          add_entries(rows, slots_, list, lanes);
+          break;
+        case Store::kAddAtIndices:
+          add_at_indices(rows, slots_, list, lanes);
       }
     }
   }
 
-  template <bool Add>
-  TG_INLINE void store_rows(double* const* rows, Words list, int lanes) const {
-    const Pack* const slots = slots_;
-    int i = 0;
-    for (; i + kWidth <= list.size(); i += kWidth) {
-      Pack square[kWidth];
-      TG_UNROLL for (int k = 0; k < kWidth; ++k) square[k] = slots[list.begin[i + k]];
-      transpose(square);
-      TG_UNROLL for (int k = 0; k < kWidth; ++k) {
-        if (k >= lanes) break;
-        store_unaligned(rows[k] + i, Add ? load_unaligned(rows[k] + i) + square[k] : square[k]);
-      }
-    }
-    for (; i < list.size(); ++i) {
-      const Pack& value = slots[list.begin[i]];
-      for (int k = 0; k < lanes; ++k) rows[k][i] = Add ? rows[k][i] + value[k] : value[k];
-    }
-  }
-
-  TG_INLINE void add_entries(double* const* rows, Words list) const {
-    const Pack* const slots = slots_;
-    for (int k = 0; k < points_.count; ++k) {
-      double* const row = rows[k];
-      for (const std::int32_t* word = list.begin; word != list.end; word += 3) {
-        const auto index = word[2] ? static_cast<std::ptrdiff_t>(slots[word[2]][k]) : 0;
-        row[word[1] + index] += slots[word[0]][k];
-      }
-    }
-  }
-
-  const Sums& sums_;
-  const SumTerm& term_;
-  const SumProblems& problems_;
+  const Sums sums_;
+  const SumTerm term_;
+  const SumProblems problems_;
   Pack* const slots_;
   const double** const tables_;
-  Points points_{};
+  int problem_ = 0, position_ = 0;  // of the next point
 };
 
 inline void run_sums(const Sums& sums, const SumProblems& problems, void* workspace) {

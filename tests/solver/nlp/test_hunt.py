@@ -1,7 +1,6 @@
 """Generated problems, judged by CasADi, IPOPT and central differences: benchmarks/hunt.py."""
 
 import importlib
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -32,8 +31,7 @@ OTHERS = {
 
 
 @pytest.fixture
-def hunt(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "benchmarks")
+def hunt():
     module = importlib.import_module("hunt")
     assert module.KINDS.keys() == CONVEX.keys() | OTHERS.keys()
     return module

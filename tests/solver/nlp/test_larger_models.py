@@ -37,13 +37,14 @@ def test_it_is_solved_without_a_warning_and_its_gradient_matches_differences(nam
     assert_allclose(slope, (above - below) / 2e-6, rtol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::turbompc_gym.SlowPathWarning")
 def test_a_function_that_does_not_fit_takes_no_other_with_it():
     def cost(x, u, p, t):
         return jnp.sum(jax.lax.lgamma(2 + x**2)) + jnp.cosh(u[0])
 
     problem = tg.Problem(3, 1, 1, tg.discrete(lambda x, u, p, t: jnp.arctan(x) + u), cost)
-    text = jax.jit(lambda x0: tg.solve(problem, x0).cost).lower(1.0).as_text()
+    with pytest.warns(tg.SlowPathWarning, match="^cost .*`lgamma`") as told:
+        text = jax.jit(lambda x0: tg.solve(problem, x0).cost).lower(1.0).as_text()
+    assert len(told) == 1
     assert "lgamma" in text and "atan" not in text
 
 

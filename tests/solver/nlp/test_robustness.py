@@ -1,7 +1,5 @@
 """Problems on which plain SQP fails, and the classic ones beside IPOPT."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,8 +78,7 @@ def test_units_do_not_change_the_answer(given_scales):
         "catalyst mixing",
     ],
 )
-def test_a_classic_problem_is_solved_as_well_as_by_ipopt(name, monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "benchmarks")
+def test_a_classic_problem_is_solved_as_well_as_by_ipopt(name):
     import robustness
 
     grid = robustness.Transcription(robustness.CLASSICS[name])

@@ -17,7 +17,7 @@ from .unroll import Unroller
 
 _MOVING = {*MOVES, *READS, "convert_element_type"}
 _MAKING_NO_ZERO = {"mul", "div", "neg", "abs", "sqrt", "square", "integer_pow", "exp"}
-_INDIFFERENT_TO_ZERO = {"add", "sub", "lt", "le", "gt", "ge", "max", "min", "clamp"}
+_INDIFFERENT_TO_ZERO = {"add", "sub", "lt", "le", "gt", "ge", "max", "min", "clamp", "select_n"}
 
 
 def holding_data(jaxpr: Jaxpr, constants: Sequence[Value], inputs: Sequence[Value]) -> set[Value]:
@@ -38,6 +38,8 @@ def holding_data(jaxpr: Jaxpr, constants: Sequence[Value], inputs: Sequence[Valu
         if operation.depends != Depends.NOTHING:
             if not _is_indifferent_to_zero(operation):
                 candidates -= used & with_zeros
+            if operation.name == "pow":  # a whole exponent becomes a product
+                candidates -= origins.get(operation.operands[1], set())
             continue
         real = all(value.aval.dtype == np.float64 for value in operation.results)
         if real and operation.name in _MOVING:

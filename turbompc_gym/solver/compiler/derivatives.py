@@ -1,24 +1,17 @@
-"""Forward and reverse differentiation on a graph (Griewank and Walther, 2008).
+"""Gradients, Jacobians and Hessians of a graph's nodes, as further nodes."""
 
-A derivative is more nodes on the same graph, so it can be differentiated again. A slope that is
-zero by structure is never made, and so neither costs time nor meets an infinity.
-"""
-
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import MappingProxyType
 
 import numpy as np
 
-from .graph import ONE, ZERO, ZEROS, Unsupported
+from .graph import ONE, ZERO, Unsupported
 from .rules import Nodes
 from .sloped import SlopedGraph
 from .slopes import FLAT, SLOPES
+from .sweeps import Edge, Linearised, Seeds
 
-Edge = tuple[int, int, int]  # an operand, the slope in it, and whether the way to it is open
-Seeds = Mapping[int, int]  # a tangent or a cotangent for some nodes
-
-_INPUTS = ("load", "lookup")
-_WITHOUT_EDGES = frozenset({*FLAT, *_INPUTS, "constant", "table", "hold"})
+_WITHOUT_EDGES = frozenset({*FLAT, "load", "lookup", "constant", "table", "hold"})
 _LINEAR = frozenset({"add", "sub", "neg", "mul", "div", "select", "gate", "sloped", "seed"})
 
 
@@ -28,120 +21,58 @@ class Derivatives:
     def __init__(self, graph: SlopedGraph, spared: Seeds = MappingProxyType({})) -> None:
         self.graph, self._spared = graph, spared
         self._edges: dict[int, list[Edge]] = {}
-        self._minus_one = graph.constant(-1)
 
     def copy(self) -> "Derivatives":
         other = Derivatives(self.graph.copy(), self._spared)
         other._edges = self._edges.copy()
         return other
 
-    def order(self, results: Iterable[int]) -> list[int]:
-        """The nodes that the results have a slope in, each after its operands."""
-        order, seen = [], set()
+    def linearised(self, results: Iterable[int]) -> Linearised:
+        ordered, seen = {}, set()
         pending = list(results)[::-1]
         while pending:
             node = pending.pop()
             if node < 0:
-                order.append(~node)
+                ordered[~node] = self._edges[~node]
             elif node not in seen:
                 seen.add(node)
                 if node not in self._edges:
                     self._edges[node] = self._edges_of(node)
                 pending.append(~node)
                 pending += [edge[0] for edge in self._edges[node]]
-        return order
-
-    def inputs(self, order: Iterable[int]) -> list[int]:
-        return [node for node in order if self.graph.nodes[node][0] in _INPUTS]
-
-    def forward(self, order: Iterable[int], seeds: Seeds) -> dict[int, int]:
-        """The tangents that are not zero."""
-        tangents, edges, graph = dict(seeds), self._edges, self.graph
-        for node in order:
-            moving = [edge for edge in edges[node] if edge[0] in tangents]
-            if len(moving) == 2 and graph.nodes[node][0] == "select":
-                _, condition, if_false, if_true = graph.nodes[node]
-                total = graph.select(condition, tangents[if_false], tangents[if_true])
-            else:
-                total = ZERO
-                for operand, slope, is_open in moving:
-                    total = self._plus(total, slope, tangents[operand], is_open)
-            if total not in ZEROS:
-                tangents[node] = total
-        return tangents
-
-    def reverse(
-        self, order: Sequence[int], seeds: Iterable[tuple[int, int]], inputs: Iterable[int]
-    ) -> dict[int, int]:
-        """The cotangent of each of the inputs. A node may have several seeds."""
-        reach = self.reach(order, inputs := list(inputs))
-        cotangents: dict[int, int] = {}
-        for node, seed in seeds:
-            cotangents[node] = self.graph.add(cotangents.get(node, ZERO), seed)
-        for node in reversed(order):
-            if (cotangent := cotangents.get(node, ZERO)) not in ZEROS:
-                for operand, slope, is_open in self._edges[node]:
-                    if operand in reach:
-                        before = cotangents.get(operand, ZERO)
-                        cotangents[operand] = self._plus(before, slope, cotangent, is_open)
-        return {node: cotangents.get(node, ZERO) for node in inputs}
-
-    def reach(self, order: Iterable[int], inputs: Sequence[int]) -> dict[int, int]:
-        """For each node that has a slope in some of the inputs, a bit for each of those."""
-        bits = {node: 1 << i for i, node in enumerate(inputs)}
-        for node in order:
-            found = 0
-            for edge in self._edges[node]:
-                found |= bits.get(edge[0], 0)
-            if found:
-                bits[node] = found
-        return bits
+        return Linearised(self.graph, ordered)
 
     def gradient(self, results: Nodes, weights: Nodes, variables: Sequence[int]) -> Nodes:
         """Of the weighted sum of the results."""
         seeds = zip(results.tolist(), weights.tolist(), strict=True)
-        found = self.reverse(self.order(results.tolist()), seeds, variables)
-        return np.array([found[variable] for variable in variables], int)
+        linear = self.linearised(results.tolist()).in_only(variables)
+        return np.array(linear.reverse(seeds, variables), int)
 
     def along(self, results: Nodes, direction: Seeds) -> Nodes:
         nodes = results.ravel().tolist()
-        tangents = self.forward(self.order(nodes), direction)
+        tangents = self.linearised(nodes).forward(direction)
         return np.array([tangents.get(node, ZERO) for node in nodes], int).reshape(results.shape)
 
     def jacobian(self, results: Nodes, variables: Sequence[int]) -> Nodes:
-        return self._columns(results, variables, lambda column: slice(None))
+        return self._columns(results.tolist(), variables, lambda column: slice(None))
 
     def hessian(self, gradient: Nodes, variables: Sequence[int], diagonal: bool = False) -> Nodes:
         """One triangle is found and mirrored; or only the diagonal is."""
-        upper = self._columns(gradient, variables, lambda j: slice(j if diagonal else 0, j + 1))
+        upper = self._columns(gradient.tolist(), variables, lambda j: slice(j * diagonal, j + 1))
         return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
 
     def _columns(
-        self, results: Nodes, variables: Sequence[int], rows: Callable[[int], slice]
+        self, results: list[int], variables: Sequence[int], rows: Callable[[int], slice]
     ) -> Nodes:
-        order = self.order(results.tolist())
-        reach = self.reach(order, variables)
-        order = [node for node in order if node in reach]
-        feeds = dict.fromkeys(order, 0)  # a bit for each result that the node leads to
-        for i, node in enumerate(results.tolist()):
-            feeds[node] = feeds.get(node, 0) | 1 << i
-        for node in reversed(order):
-            for edge in self._edges[node]:
-                feeds[edge[0]] = feeds.get(edge[0], 0) | feeds[node]
-
+        linear = self.linearised(results).in_only(variables)
+        reach, feeds = linear.reach(variables), linear.feeds(results)
         matrix = np.full((len(results), len(variables)), ZERO)
         for j, variable in enumerate(variables):
             wanted = sum(1 << i for i in range(len(results))[rows(j)])
-            between = [node for node in order if reach[node] >> j & 1 and feeds[node] & wanted]
-            tangents = self.forward(between, {variable: ONE})
-            matrix[rows(j), j] = [tangents.get(x, ZERO) for x in results[rows(j)].tolist()]
+            between = [x for x in linear.edges if reach[x] >> j & 1 and feeds[x] & wanted]
+            tangents = linear.forward({variable: ONE}, between)
+            matrix[rows(j), j] = [tangents.get(node, ZERO) for node in results[rows(j)]]
         return matrix
-
-    def _plus(self, total: int, slope: int, tangent: int, is_open: int) -> int:
-        if slope == self._minus_one:
-            slope, tangent = ONE, self.graph.neg(tangent)
-        term = self.graph.scaled(slope, tangent, is_open)
-        return term if total == ZERO else self.graph.add(total, term)
 
     def _edges_of(self, node: int) -> list[Edge]:
         graph = self.graph
@@ -169,9 +100,9 @@ class Derivatives:
             case "add":
                 return [(a, ONE, ONE), (b, ONE, ONE)]
             case "sub":
-                return [(a, ONE, ONE), (b, self._minus_one, ONE)] if a != b else []
+                return [(a, ONE, ONE), (b, graph.minus_one, ONE)] if a != b else []
             case "neg":
-                return [(a, self._minus_one, ONE)]
+                return [(a, graph.minus_one, ONE)]
             case "mul":
                 return [(a, b, ONE), (b, a, ONE)] if a != b else [(a, graph.add(a, a), ONE)]
             case "select":

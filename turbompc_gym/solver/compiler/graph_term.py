@@ -9,7 +9,7 @@ import numpy as np
 from .derivatives import Derivatives
 from .graph import ZERO, ZEROS
 from .rules import Nodes
-from .sloped import ALIASES, SlopedGraph, Source
+from .sloped import SlopedGraph, Source
 
 T = TypeVar("T")
 
@@ -57,21 +57,21 @@ class GraphTerm:
 
     def sources(self) -> set[Source]:
         """The arrays that its values are read from."""
-        nodes, needed = self.graph.nodes, {x for entry in self._entries() for x in entry[::2]}
-        for node in range(max(needed, default=0), 0, -1):
-            if node in needed:
-                needed.update(self.graph.operands(node)[: 1 if nodes[node][0] in ALIASES else None])
-        return {nodes[node][1] for node in needed if nodes[node][0] in ("load", "table")}
+        needed = map(self.graph.nodes.__getitem__, self.graph.leading_to(self.results(), False))
+        return {node[1] for node in needed if node[0] in ("load", "table")}
+
+    def results(self) -> list[int]:
+        return [node for entry in self._entries() for node in (entry.value, entry.offset)]
 
     def tangent(self, moved: Mapping[Source, Source]) -> "GraphTerm":
         """`moved` names the array that holds each moving array's tangent."""
         derivatives = self.derivatives.copy()
-        order, seeds = derivatives.order(entry.value for entry in self._entries()), {}
-        for node in derivatives.inputs(order):
+        linear, seeds = derivatives.linearised(entry.value for entry in self._entries()), {}
+        for node in linear.inputs():
             source, shift, element, index = _address(derivatives.graph, node)
             if source in moved:
                 seeds[node] = derivatives.graph.lookup(index, moved[source], shift, element)
-        found = derivatives.forward(order, seeds)
+        found = linear.forward(seeds)
         parts = {
             place: [x._replace(value=found[x.value]) for x in part if x.value in found]
             for place, part in self.parts.items()
@@ -90,9 +90,9 @@ class GraphTerm:
             for (name, shift), part in self.parts.items()
             for entry in (part if name in given else [])
         ]
-        order = derivatives.order(node for node, _ in seeds)
-        inputs = [x for x in derivatives.inputs(order) if _address(graph, x)[0] in moved]
-        for node, cotangent in derivatives.reverse(order, seeds, inputs).items():
+        linear = derivatives.linearised(node for node, _ in seeds)
+        inputs = [x for x in linear.inputs() if _address(graph, x)[0] in moved]
+        for node, cotangent in zip(inputs, linear.reverse(seeds, inputs), strict=True):
             source, shift, element, index = _address(graph, node)
             if cotangent not in ZEROS:
                 parts.setdefault((moved[source], shift), []).append(

@@ -264,7 +264,9 @@ def _unsigned(graph: Graph, a: int) -> int:
 
 
 def _whole_quotient(graph: Graph, a: int, b: int) -> int:
-    return graph.select(b, graph.constant(-1), graph.apply("trunc", graph.apply("div", a, b)))
+    halving = math.frexp(graph.values.get(b, 0.0))[0] == 0.5  # its reciprocal is exact
+    quotient = graph.div(a, b) if halving else graph.apply("div", a, b)
+    return graph.select(b, graph.constant(-1), graph.apply("trunc", quotient))
 
 
 def _whole_remainder(graph: Graph, a: int, b: int) -> int:

@@ -64,12 +64,12 @@ class ScalarFunction:
     def _check_derivatives(self) -> None:
         """Now is the time to decline a function for its size, or for a custom rule."""
         derivatives, results = Derivatives(self.graph.copy()), self.result.tolist()
-        reach = derivatives.reach(order := derivatives.order(results), self.variables)
+        linear = derivatives.linearised(results)
+        reach = linear.reach(self.variables)
         if sum(bits.bit_count() for bits in reach.values()) > _LARGEST_JACOBIAN:
             raise Unsupported(f"a Jacobian of more than {_LARGEST_JACOBIAN:,} operations")
         if derivatives.graph.linear:
-            seeds = [(node, ONE) for node in results]
-            derivatives.order(derivatives.reverse(order, seeds, derivatives.inputs(order)).values())
+            derivatives.linearised(linear.reverse([(x, ONE) for x in results], linear.inputs()))
 
 
 def _belongs_in_the_graph(operation: Operation) -> bool:

@@ -31,7 +31,7 @@ class SlopedGraph(Graph):
 
     def __init__(self) -> None:
         super().__init__()
-        self.tables = np.zeros(0)
+        self.tables, self.minus_one = np.zeros(0), self.constant(-1)
         self.linear: set[int] = set()  # the nodes that follow from seeds
         self._rules: dict[int, tuple[Rule, int]] = {}
         self._added: dict[Rule, list[int]] = {}
@@ -95,19 +95,22 @@ class SlopedGraph(Graph):
         """Exactly zero where it is not open, whatever the factors hold."""
         if tangent in ZEROS:
             return ZERO
-        product = tangent if slope == ONE else self.mul(slope, tangent)
+        if self.minus_one in (slope, tangent):
+            product = self.neg(tangent if slope == self.minus_one else slope)
+        else:
+            product = tangent if slope == ONE else self.mul(slope, tangent)
         return product if is_open == ONE else self.select(is_open, ZERO, product)
 
     def operands(self, node: int) -> tuple[int, ...]:
         words = self.nodes[node]
         return () if words[0] in LEAVES else words[1:]
 
-    def leading_to(self, results: Iterable[int]) -> list[int]:
-        """The nodes that the results or their slopes may need, in order."""
-        needed = set(results)
+    def leading_to(self, results: Iterable[int], with_slopes: bool = True) -> list[int]:
+        """The nodes that the results need, and that their slopes may, in order."""
+        needed, nodes = set(results), self.nodes
         for node in range(max(needed, default=0), 0, -1):
-            if node in needed:
-                needed.update(self.operands(node))
+            if node in needed and (kind := nodes[node][0]) not in LEAVES:
+                needed.update(nodes[node][1 : None if with_slopes or kind not in ALIASES else 2])
         return sorted(needed)
 
     def _fresh(self, kind: str, *operands: int) -> int:

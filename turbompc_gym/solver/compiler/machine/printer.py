@@ -11,6 +11,9 @@ from .schedule import Piece, Schedule
 
 NAME = "$piece"  # stands for the prefix of the pieces' names, until the text's key is known
 
+# For more nodes LLVM takes its quick way, which halves its time and makes the code a tenth slower.
+_MOST_TUNED = 20_000
+
 _ARITHMETIC = {
     "add": "fadd contract",
     "sub": "fsub contract",
@@ -43,7 +46,8 @@ class _Printer:
     def function(self, number: int, piece: Piece) -> str:
         schedule, size = self._schedule, 8 * self._width
         slots = f"ptr noalias align {size} dereferenceable({size * schedule.slots}) %slots"
-        self._lines = [f'define void @"{NAME}{number}"({slots}, ptr %tables) nounwind {{']
+        effort = " noinline optnone" * (len(schedule.nodes) > _MOST_TUNED)
+        self._lines = [f'define void @"{NAME}{number}"({slots}, ptr %tables) nounwind{effort} {{']
         self._names = dict(self._literals.items())
         for node in piece.nodes:
             self._names[node] = self._emit(self._expression(node, *schedule.nodes[node]))

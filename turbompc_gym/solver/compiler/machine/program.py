@@ -8,7 +8,7 @@ import numpy as np
 
 from ...runtime.native import OPERATION_CODES, counted
 from ..graph import ZERO
-from ..graph_term import Entry, GraphTerm, Layout
+from ..graph_term import GraphTerm, Layout
 from ..scalarise import BY_POSITION
 from ..sloped import STAGE, TABLES, Source
 from .loader import Target, load
@@ -17,11 +17,11 @@ from .schedule import Call, Schedule
 
 _GENERATED = -1
 _SPECIAL_INPUTS = {STAGE: -1, TABLES: -2}
-_SPARSE = 0.25  # below this share of a row, its entries are added one by one
+_SPARSE = 0.4  # below this share of a row, its entries are added one by one
 
 
 class _Store(enum.IntEnum):
-    WRITE_ROW, ADD_ROW, ADD_ENTRIES = range(3)
+    WRITE_ROW, ADD_ROW, ADD_ENTRIES, ADD_AT_INDICES = range(4)
 
 
 class Program(NamedTuple):
@@ -35,9 +35,7 @@ class TermCode:
     """A term's machine code, which is loaded, and what its slots hold."""
 
     def __init__(self, term: GraphTerm, target: Target) -> None:
-        entries = [entry for part in term.parts.values() for entry in part]
-        results = [node for entry in entries for node in (entry.value, entry.offset)]
-        self.schedule = schedule = Schedule(term.graph, results, target.inline)
+        self.schedule = schedule = Schedule(term.graph, term.results(), target.inline)
         tables = dict.fromkeys(node[1:3] for node in schedule.nodes if node[0] == "table")
         self.tables = {place: i for i, place in enumerate(tables)}
         self.steps: list[int] = []
@@ -80,7 +78,7 @@ class _Assembler:
 
     def words(self, term: GraphTerm, code: TermCode) -> list[int]:
         schedule, constants, loads = code.schedule, [], dict[tuple, list[int]]()
-        for node in schedule.leaves[1:]:
+        for node in sorted(schedule.leaves[1:], key=lambda node: schedule.nodes[node][3:]):
             kind, *details = schedule.nodes[node]
             if kind == "constant":
                 constants += [schedule.slot[node], len(self.constants)]
@@ -120,19 +118,18 @@ class _Assembler:
         first = name not in self._written and rows[-1] < count
         self._written.setdefault(name, np.zeros(0, int))
         where = self._numbers[name], shift
-        if not _is_a_row(entries) or (not first and len(entries) < _SPARSE * size):
+        if any(entry.offset != ZERO for entry in entries):
             triples = [(code.slot(x.value), x.element, code.slot(x.offset)) for x in entries]
-            return [_Store.ADD_ENTRIES, *where, *counted(_joined(triples))]
+            return [_Store.ADD_AT_INDICES, *where, *counted(_joined(triples))]
+        if not first and len(entries) < _SPARSE * size:
+            pairs = [(code.slot(entry.value), entry.element) for entry in entries]
+            return [_Store.ADD_ENTRIES, *where, *counted(_joined(pairs))]
         slots = [0] * size
         for entry in entries:
             slots[entry.element] = code.slot(entry.value)
         if first:
             self._written[name] = rows
         return [_Store.WRITE_ROW if first else _Store.ADD_ROW, *where, *counted(slots)]
-
-
-def _is_a_row(entries: Sequence[Entry]) -> bool:
-    return all(entry.offset == ZERO for entry in entries)
 
 
 def _joined(groups: Sequence[Sequence[int]]) -> list[int]:

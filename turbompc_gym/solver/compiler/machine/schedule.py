@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..graph import ONE, ZERO, Node
 from ..sloped import ALIASES, LEAVES, SlopedGraph
 
-_LONGEST_PIECE = 400
+_LONGEST_PIECE = 300
 _CIRCULAR = ("sin", "cos")  # one call finds both
 
 
@@ -28,47 +28,32 @@ class Call(NamedTuple):
 class Schedule:
     """`inline` names the kinds of node that generated code computes.
 
-    It has its own `nodes`, without aliases, and numbered by the results alone: so equal functions
-    get equal code, whatever else their graphs held. `number` translates the graph's nodes.
+    It has its own `nodes`, only those that the results need, and no aliases among them. `number`
+    translates the graph's.
     """
 
     def __init__(self, graph: SlopedGraph, results: Sequence[int], inline: Collection[str]) -> None:
         self.nodes: list[Node] = [graph.nodes[ZERO], graph.nodes[ONE]]
         self.number = {ZERO: ZERO, ONE: ONE}
         self._inline = inline
-        self._renumber(graph.nodes, results)
+        self._renumber(graph, results)
         self.leaves = [i for i, node in enumerate(self.nodes) if node[0] in ("constant", "load")]
         self.slot = {node: i for i, node in enumerate(self.leaves)}
         self.slots = len(self.leaves)
         self.steps = self._allocate(self._groups(), {self.number[node] for node in results})
 
-    def operands(self, node: int) -> tuple[int, ...]:
-        words = self.nodes[node]
-        return () if words[0] in LEAVES else words[1:]
-
-    def _renumber(self, nodes: Sequence[Node], results: Sequence[int]) -> None:
-        """Depth first, so that a value is made shortly before its first use."""
+    def _renumber(self, graph: SlopedGraph, results: Sequence[int]) -> None:
         number, known = self.number, dict[Node, int]()
-        pending = list(results)[::-1]
-        while pending:
-            if (node := pending[-1]) in number:
-                pending.pop()
-                continue
-            kind, *operands = words = nodes[node]
-            if kind in ALIASES:
-                del operands[1:]
-            if kind not in LEAVES:
-                if missing := [x for x in operands if x not in number]:
-                    pending += missing[::-1]
-                    continue
-                if kind in ALIASES:
-                    number[node] = number[operands[0]]
-                    continue
-                words = (kind, *[number[x] for x in operands])
-            key = (kind, node) if kind == "constant" else words  # 0 equals -0
-            number[node] = known.setdefault(key, len(self.nodes))
-            if number[node] == len(self.nodes):
-                self.nodes.append(words)
+        for node in graph.leading_to(results, with_slopes=False):
+            words = graph.nodes[node]
+            if words[0] in ALIASES:
+                number[node] = number[words[1]]
+            elif node not in number:
+                if words[0] not in LEAVES:
+                    words = (words[0], *[number[operand] for operand in words[1:]])
+                number[node] = known.setdefault(words, len(self.nodes))
+                if number[node] == len(self.nodes):
+                    self.nodes.append(words)
 
     def _is_called(self, node: int) -> bool:
         return self.nodes[node][0] not in self._inline
