@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import turbompc_gym as tg
-from turbompc_gym.solver.compiler.derivatives import Derivatives
+from turbompc_gym.solver.compiler.derivatives.matrices import Derivatives
 from turbompc_gym.solver.compiler.graph_term import GraphTerm, entries_of
 from turbompc_gym.solver.compiler.sloped import ALIASES
 from turbompc_gym.solver.compiler.sums import Array, Sums

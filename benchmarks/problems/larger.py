@@ -166,7 +166,7 @@ def network() -> Model:
 def mjx_cart_pole() -> Model:
     q = np.array([1, 2, 0.1, 0.1])
     problem = tg.Problem(
-        40, 4, 1, _through_mjx(CART_POLE),
+        40, 4, 1, through_mjx(CART_POLE),
         cost=lambda x, u, p, t: 0.04 * (q @ x**2 + 0.05 * u @ u),
         terminal_cost=lambda x, u, p, t: 20 * q @ x**2,
         constraints=[tg.control_bounds(-20.0, 20.0)],
@@ -186,7 +186,7 @@ def mjx_reacher(soft_limits: bool = False) -> Model:
 
     elbow = np.where(np.arange(8) == 1, 3.0, INF)
     bounds = [tg.control_bounds(-1.0, 1.0), tg.state_bounds(-elbow, elbow)]
-    return tg.Problem(20, 8, 2, _through_mjx(xml), cost, cost, constraints=bounds), np.zeros(8), 1.0
+    return tg.Problem(20, 8, 2, through_mjx(xml), cost, cost, constraints=bounds), np.zeros(8), 1.0
 
 
 def mjx_reacher_with_soft_limits() -> Model:
@@ -200,7 +200,7 @@ def mjx_hopper() -> Model:
         return (x[0] - 0.2) ** 2 + (x[1] - 0.25) ** 2
 
     problem = tg.Problem(
-        25, 8, 2, _through_mjx(HOPPER),
+        25, 8, 2, through_mjx(HOPPER),
         cost=lambda x, u, p, t: 0.1 * miss(x) + 1e-5 * u @ u,
         terminal_cost=lambda x, u, p, t: 20 * miss(x),
         constraints=[tg.control_bounds(-80.0, 80.0)],
@@ -216,7 +216,7 @@ def _regulator(horizon: int, states: int, controls: int, dynamics: Any, limit: f
     return tg.Problem(horizon, states, controls, dynamics, cost, cost, constraints=bounds)
 
 
-def _through_mjx(xml: str) -> Any:
+def through_mjx(xml: str) -> Any:
     """p multiplies every mass."""
     import mujoco
     from mujoco import mjx

@@ -125,7 +125,8 @@ def test_compilation_cache_respects_the_users_settings(tmp_path, variables, expe
     output = subprocess.check_output(command, env=environment, cwd=tmp_path, text=True)
     line = next(line for line in output.splitlines() if line.startswith("compilation cache"))
     assert line.split(maxsplit=2)[2] == expected.format(home=tmp_path)
-    assert (tmp_path / "turbompc-gym").exists() == (not variables)
+    assert (tmp_path / "turbompc-gym/jax").exists() == (not variables)
+    assert (tmp_path / "turbompc-gym/code").exists() == (expected != "off")
 
 
 def test_cache_drops_its_oldest_and_its_empty_entries(tmp_path):

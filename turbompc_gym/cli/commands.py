@@ -14,6 +14,7 @@ from turbompc_gym.envs.registry import TASKS, find_task, make_task
 from turbompc_gym.policies.files import read_policy
 from turbompc_gym.policies.policy import MpcPolicy, restore_policy
 from turbompc_gym.solver import describe_backends
+from turbompc_gym.solver.compiler.machine import disk
 from turbompc_gym.train.evaluation import Evaluation, visited_states
 from turbompc_gym.train.runs.folder import RunFolder
 from turbompc_gym.train.runs.run import train
@@ -170,7 +171,11 @@ def run_doctor(options: argparse.Namespace) -> None:
     rows = {name: version(name) for name in ("turbompc-gym", "jax", "jaxlib", "gymnasium")}
     rows["python"] = f"{platform.python_version()} on {platform.system()} {platform.machine()}"
     rows |= describe_backends()
-    rows |= {"compilation cache": describe_cache(), "tasks": ", ".join(TASKS)}
+    rows |= {
+        "compilation cache": describe_cache(),
+        "machine code cache": str(disk.folder() or "off"),
+        "tasks": ", ".join(TASKS),
+    }
     width = max(map(len, rows))
     for name, text in rows.items():
         print(f"{name:<{width}}  {text}")

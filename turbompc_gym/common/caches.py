@@ -8,6 +8,8 @@ from pathlib import Path
 
 import jax
 
+from turbompc_gym.common.archive import PARTIAL_PREFIX
+
 _MAX_BYTES = 2**30  # of the programs that XLA has compiled
 _MIN_COMPILE_SECONDS = 0.05
 
@@ -28,7 +30,8 @@ def cache_folder(name: str) -> Path | None:
 def prune(folder: Path, max_bytes: int) -> None:
     """Drops the oldest entries beyond `max_bytes`, and the empty ones that a killed run leaves."""
     with contextlib.suppress(OSError):  # another process may be pruning too
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        paths = {*folder.glob("*-cache"), *folder.glob(f"{PARTIAL_PREFIX}*")}
+        entries = [(path.stat(), path) for path in paths]
         total = 0
         for found, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             total += found.st_size

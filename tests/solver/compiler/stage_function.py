@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from turbompc_gym.solver.compiler.derivatives import Derivatives
+from turbompc_gym.solver.compiler.derivatives.matrices import Derivatives
 from turbompc_gym.solver.compiler.graph import ONE
 from turbompc_gym.solver.compiler.graph_term import GraphTerm, entries_of
 from turbompc_gym.solver.compiler.sums import Array, Sums

@@ -15,8 +15,8 @@ import turbompc_gym as tg
 from turbompc_gym.solver.compiler.flatten import Depends, Value, flatten, run
 from turbompc_gym.solver.compiler.formula import fused
 from turbompc_gym.solver.compiler.graph import Graph
-from turbompc_gym.solver.compiler.indexing import MISSING, gather_addresses, scatter_addresses
-from turbompc_gym.solver.compiler.rules import has_rule
+from turbompc_gym.solver.compiler.rules.indexing import MISSING, gather_addresses, scatter_addresses
+from turbompc_gym.solver.compiler.rules.table import has_rule
 from turbompc_gym.solver.qp.data import PrimalDual
 from turbompc_gym.solver.transcription import degree
 from turbompc_gym.solver.transcription.cache import prepare
@@ -171,12 +171,23 @@ KEY = jax.random.key(3)
         lambda p, t: jax.random.uniform(jax.random.fold_in(KEY, t)),
         lambda p, t: jax.random.uniform(p) + jax.random.randint(jax.random.PRNGKey(1), (), 0, 9),
         lambda p, t: jnp.int32(2**30) * 4 + 3,
+        lambda p, t: ((t + 3) * 6364136223846793005 + 1) % 11,
     ],
-    ids=["closed over, for each stage", "in params, and of the older kind", "an overflow"],
+    ids=[
+        "closed over, for each stage",
+        "in params, and of the older kind",
+        "an overflow",
+        "a hash",
+    ],
 )
 def test_random_numbers_and_integer_arithmetic_stay_on_the_fast_path(noise):
     found = slope(with_cost(lambda u, p, t: noise(p, t) * jnp.exp(u - 1)), KEY)
-    assert_allclose(found, [noise(KEY, 0), noise(KEY, 1)], rtol=1e-12)
+    assert_allclose(found, [noise(KEY, t) for t in jnp.arange(2)], rtol=1e-12)
+
+
+def test_an_integer_in_params_keeps_all_its_digits():
+    problem = with_cost(lambda u, p, t: (p + t) % 10 * jnp.exp(u - 1))
+    assert_allclose(slope(problem, np.int64(10**18 + 3)), [3, 4], rtol=1e-12)
 
 
 @pytest.mark.parametrize("dtype", [int, bool, np.float32, np.uint8])

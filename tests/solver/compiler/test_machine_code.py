@@ -1,11 +1,17 @@
 """Generated code gives what JAX gives, on each instruction set."""
 
+import platform
+from collections import defaultdict
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from stage_function import StageFunction, run_once
+
+from turbompc_gym.solver.compiler.machine import loader, printer
+from turbompc_gym.solver.compiler.machine.schedule import Schedule
 
 pytestmark = [pytest.mark.sanitized, pytest.mark.filterwarnings("error")]
 
@@ -141,3 +147,17 @@ def test_elementary_functions_are_accurate_over_all_doubles(instruction_sets):
         assert not np.argwhere(
             (np.signbit(found) != np.signbit(expected)) & (expected == 0)
         ).tolist()
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86's instruction sets")
+def test_the_code_compiles_for_avx512_whether_or_not_this_processor_has_it():
+    def function(z, p, t):
+        return jnp.concatenate(
+            [jnp.ravel(x) for name in ("kinked", "tables") for x in FUNCTIONS[name](z, p, t)]
+        )
+
+    scalar = StageFunction(function, 4, np.ones(4), 1).traced.scalar
+    schedule = Schedule(scalar.graph, scalar.result.tolist(), printer.INLINE | printer.ROUNDING)
+    module = loader._llvm().parse_assembly(printer.print_module(schedule, 8, defaultdict(int)))
+    assembly = loader._machine(loader._FEATURES["avx512"]).emit_assembly(module)
+    assert "%zmm" in assembly and "call" not in assembly

@@ -1,5 +1,7 @@
 """Models with loops, tables, networks and MJX: their optima, and their gradients."""
 
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,3 +74,32 @@ def test_a_table_in_params_has_a_gradient_where_it_is_read(backend):
     table, expected = np.linspace(0, 1, 50), np.zeros(50)
     expected[1:3] = np.exp(table[1:3]) * [0.75, 0.25]
     assert_allclose(jax.jit(jax.grad(control))(table), expected, atol=1e-7)
+
+
+BALL = """<mujoco><option timestep="0.02" {}/><worldbody><geom type="plane" size="1 1 .1"/>
+<body pos="0 0 .1"><joint name="up" type="slide"/><geom size=".1" mass="1" condim="1"
+solref=".1 1"/></body></worldbody><actuator><motor joint="up"/></actuator></mujoco>"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["", 'iterations="1" ls_iterations="4"'], ids=["loop", "graph"])
+def test_a_plan_in_contact_is_what_mujoco_simulates(solver):
+    """A ball is pressed into a soft floor. MJX's own solver is a loop, unless it has one turn."""
+    import mujoco
+
+    xml = BALL.format(solver)
+    dynamics = larger.through_mjx(xml)
+    problem = tg.Problem(6, 2, 1, dynamics, lambda x, u, p, t: 1e6 * (x[0] + 0.01) ** 2 + u @ u)
+    options = tg.Options(hessian="auto" if solver else "gauss_newton")
+    with nullcontext() if solver else pytest.warns(tg.SlowPathWarning, match="`while`"):
+        plan = tg.solve(problem, [-0.005, 0.0], 1.0, options=options)
+    assert plan.status == tg.Status.SOLVED and np.abs(plan.controls).max() > 0.1
+
+    model = mujoco.MjModel.from_xml_string(xml)
+    data = mujoco.MjData(model)
+    data.qpos = -0.005
+    for control, state in zip(plan.controls, plan.states[1:], strict=False):
+        data.ctrl = control
+        mujoco.mj_step(model, data)
+        assert data.ncon == 1
+        assert_allclose(np.r_[data.qpos, data.qvel], state, atol=1e-5)

@@ -110,6 +110,14 @@ def test_one_mode_gives_the_solution_and_its_exact_gradient(root, backend, expec
 
 
 @pytest.mark.filterwarnings("error")
+def test_a_loop_over_the_parameters_alone_stays_on_the_fast_path_and_serves_reverse_mode(expected):
+    def root(y, p):
+        return jnp.sqrt(y) * by_while_loop(p["gain"], p) ** 2 / p["gain"]
+
+    assert_allclose(with_slopes(first_control(root)), expected, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("error")
 def test_a_custom_vjp_stays_on_the_fast_path_and_serves_forward_mode(expected):
     control = first_control(lambda y, p: with_a_custom_vjp(y))
     assert_allclose(with_slopes(control, jax.jacfwd), expected, rtol=1e-7)

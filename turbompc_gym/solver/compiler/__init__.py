@@ -1,4 +1,4 @@
-"""Reads JAX's traces: as flat lists of operations, and as graphs of scalars.
+"""Reads JAX's traces as graphs of scalars, differentiates those, and turns them into code.
 
-It knows nothing of problems or of native code. What it does not understand, it declines.
+It knows nothing of problems. What it does not understand, it declines.
 """

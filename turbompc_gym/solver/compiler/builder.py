@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import linalg, lookups
 from .constants import Constants
-from .custom import RuleTraces, has_slope
+from .derivatives.custom import RuleTraces, has_slope
 from .flatten import Depends, Operation, Value, needed_for
 from .graph import MAX_NODES, ZERO, DenseProducts, Unsupported
 from .idioms import flag_position, recognise_idioms
 from .primitives import is_on_arrays, obstacle
-from .rules import RULES, Nodes, apply_rule, each_entry, has_rule, is_nonzero
-from .signs import apply_exactly, exact_operations
+from .rules import linalg, lookups
+from .rules.signs import apply_exactly, exact_operations
+from .rules.table import RULES, Nodes, apply_rule, each_entry, has_rule, is_nonzero
 from .sloped import TABLES, SlopedGraph, Source
 from .unroll import CUSTOM, LINEAR_SOLVE, Unroller
 

@@ -9,10 +9,10 @@ import numpy as np
 from ..runtime.jax_internals import bind, eval_context
 from .flatten import Operation, Value
 from .graph import Graph, Unsupported
-from .rules import (
+from .rules.integers import check_integers
+from .rules.table import (
     Nodes,
     apply_rule,
-    check_integers,
     constant_nodes,
     constant_values,
     has_rule,
@@ -27,6 +27,7 @@ class Constants:
 
     def __init__(self) -> None:
         self._known: dict[Value, jax.Array | np.ndarray] = {}
+        self._repeated: dict[tuple, list[np.ndarray]] = {}
 
     def array(self, value: Value) -> jax.Array | np.ndarray:
         pending = [value]
@@ -57,11 +58,18 @@ class Constants:
         whole = all(is_real(x.aval.dtype) and x.aval.dtype.kind != "f" for x in values)
         if whole and has_rule(operation) and all(x.size <= _MOST_FOLDED for x in values):
             with suppress(Unsupported):
-                graph = Graph()
-                found = apply_rule(
-                    graph, operation, *(self.nodes(graph, x) for x in operation.operands)
-                )
-                pairs = zip(found, operation.results, strict=True)
-                return [constant_values(graph, nodes).astype(x.aval.dtype) for nodes, x in pairs]
+                return self._folded(operation)
         with eval_context():
             return bind(operation.equation, *(self._known[x] for x in operation.operands))
+
+    def _folded(self, operation: Operation) -> list[np.ndarray]:
+        """A jitted helper that is called many times repeats the same equations."""
+        key = id(operation.equation), *(self.numbers(x).tobytes() for x in operation.operands)
+        if key not in self._repeated:
+            graph = Graph()
+            found = apply_rule(
+                graph, operation, *(self.nodes(graph, x) for x in operation.operands)
+            )
+            pairs = zip(found, operation.results, strict=True)
+            self._repeated[key] = [constant_values(graph, x).astype(y.aval.dtype) for x, y in pairs]
+        return self._repeated[key]

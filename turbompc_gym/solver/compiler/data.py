@@ -11,8 +11,8 @@ import numpy as np
 from ..runtime.jax_internals import Jaxpr
 from .flatten import Depends, Operation, Value
 from .graph import Unsupported
-from .lookups import READS, has_unknown_index
-from .rules import MOVES
+from .rules.lookups import READS, has_unknown_index
+from .rules.table import MOVES
 from .unroll import Unroller
 
 _MOVING = {*MOVES, *READS, "convert_element_type"}

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .derivatives import Derivatives
+from .derivatives.matrices import Derivatives
 from .graph import ZERO, ZEROS
-from .rules import Nodes
+from .rules.table import Nodes
 from .sloped import SlopedGraph, Source
 
 T = TypeVar("T")

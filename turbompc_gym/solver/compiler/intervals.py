@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .flatten import Operation, Value
-from .rules import MOVES
+from .rules.table import MOVES
 
 Interval = tuple[float, float]  # holds every entry of an array, NaN aside
 

@@ -1,7 +1,7 @@
 """Looks for indices that leave their arrays. JAX clamps or drops them without a word."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from turbompc_gym.common.arguments import Arguments
 from ..runtime.jax_internals import Jaxpr, count_constants, eval_context
 from .constants import Constants
 from .flatten import Depends, Operation, Value, flatten, needed_for, run
-from .indexing import scatter_window
+from .rules.indexing import scatter_window
 
 _MOST_INDICES = 10**7  # over all stages; more are not checked
 _AT_ONCE = {"xla_backend_optimization_level": 0}
@@ -30,7 +30,7 @@ def find_bad_index(
     jaxpr: Jaxpr,
     constants: Sequence[Value],
     inputs: Sequence[Value],
-    given: Mapping[Value, jax.Array],
+    given: Mapping[Value, Any],
     stages: np.ndarray,
 ) -> str | None:
     """Describes the first one, among those that follow from constants, `given` values and t.

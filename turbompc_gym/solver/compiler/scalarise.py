@@ -10,10 +10,10 @@ import numpy as np
 
 from ..runtime.jax_internals import Jaxpr
 from .builder import Builder, Place, count_products
-from .derivatives import Derivatives
+from .derivatives.matrices import Derivatives
 from .flatten import Depends, Operation, Value
 from .graph import ONE, Unsupported
-from .rules import COSTLY, has_rule, is_real
+from .rules.table import COSTLY, has_rule, is_real
 from .sloped import SlopedGraph, Source
 from .unroll import Unroller
 
@@ -21,7 +21,6 @@ BY_POSITION = -1  # as a shift: the row of t's place among the stages that the f
 
 # Without the point, more work than this is cheaper once in XLA than at every stage.
 _LARGEST_REPEATED = 4096
-# Where an integer may wrap round or lose digits, as in a hash of t.
 _GROWING = ("mul", "pow", "integer_pow", "square", "dot_general", "reduce_prod", "cumprod")
 _LARGEST_JACOBIAN = 100_000  # nodes, each counted for every variable that it depends on
 
@@ -29,8 +28,8 @@ _LARGEST_JACOBIAN = 100_000  # nodes, each counted for every variable that it de
 class ScalarFunction:
     """A function as a `graph`, with the nodes of its `variables` and its `result`.
 
-    `places` says where its inputs are read. The graph also reads the values in `further`, which
-    `operations` compute, each from the source `(label, its position)`.
+    `places` says where its inputs are read, of which the last is t. The graph also reads the values
+    in `further`, which `operations` compute, each from the source `(label, its position)`.
     """
 
     def __init__(
@@ -49,7 +48,8 @@ class ScalarFunction:
         builder = Builder(self.graph, self.operations, self._place_of)
         vectors = [builder.read(value) for value in inputs if value.depends == Depends.POINT]
         self.variables: list[int] = np.concatenate(vectors).tolist()
-        self.result = builder.build(outputs, _belongs_in_the_graph)[0].ravel()
+        chosen = _for_the_graph(self.operations, inputs[-1])
+        self.result = builder.build(outputs, chosen.__contains__)[0].ravel()
         self._check_derivatives()
 
     def _place_of(self, value: Value) -> Place:
@@ -72,14 +72,33 @@ class ScalarFunction:
             derivatives.linearised(linear.reverse([(x, ONE) for x in results], linear.inputs()))
 
 
-def _belongs_in_the_graph(operation: Operation) -> bool:
-    if operation.depends == Depends.POINT:
-        return True
-    if operation.depends == Depends.NOTHING or not has_rule(operation):
-        return has_rule(operation)
+def _for_the_graph(operations: Sequence[Operation], stage: Value) -> set[Operation]:
+    """Of the integers that do not depend on the point, it takes only t and its like. Others, such
+    as a seed or a hash, may have more digits than a double."""
+    chosen, small = set(), {stage}
+
+    def is_exact(value: Value) -> bool:
+        return value.aval.dtype.kind not in "iu" or not value.depends or value in small
+
+    for operation in (step for step in operations if step.results):
+        if operation.depends == Depends.POINT or (not operation.depends and has_rule(operation)):
+            chosen.add(operation)
+        elif (
+            has_rule(operation) and _is_cheap(operation) and all(map(is_exact, operation.operands))
+        ):
+            chosen.add(operation)
+            small.update(operation.results)
+    return chosen
+
+
+def _is_cheap(operation: Operation) -> bool:
     result = operation.results[0]
-    if operation.name in COSTLY or (result.aval.dtype.kind in "iu" and operation.name in _GROWING):
+    if operation.name in COSTLY:
         return False
+    if result.aval.dtype.kind in "iu":
+        of_reals = any(value.aval.dtype.kind == "f" for value in operation.operands)
+        if of_reals or operation.name in _GROWING:
+            return False
     if operation.name == "dot_general":
         return count_products(operation) <= _LARGEST_REPEATED // 16
     summed = operation.operands if str(operation.name).startswith("reduce") else []

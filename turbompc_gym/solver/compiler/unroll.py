@@ -46,7 +46,7 @@ class Unroller:
 
     def _opened(self, operation: Operation) -> list[Value] | None:
         operation.taken, depends = self._taken, operation.depends
-        if len(self.operations) > 4 * MAX_NODES:
+        if len(self.operations) > MAX_NODES:
             raise Unsupported(f"more than {MAX_NODES:,} operations for each stage")
         if operation.name == "cond" and operation.operands[0].depends == Depends.NOTHING:
             return self._known_branch(operation)
@@ -98,7 +98,7 @@ class Unroller:
         fixed, carried, length = count_constants(params), count_carries(params), params["length"]
         if not length:
             return None
-        if length * len(params["jaxpr"].eqns) > 4 * MAX_NODES:
+        if length * len(params["jaxpr"].eqns) > MAX_NODES:
             raise Unsupported(f"a loop of {length:,} turns")
         carry, outputs = operands[fixed : fixed + carried], {}
         rows = [self._traced(jnp.unstack, array) for array in operands[fixed + carried :]]

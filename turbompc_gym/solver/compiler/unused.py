@@ -20,7 +20,16 @@ from .flatten import Depends, Operation, Place, Value, flatten, needed_for
 from .graph import Graph, Unsupported
 from .idioms import flag_position
 from .primitives import PLAIN_CALLS, is_on_arrays
-from .rules import COSTLY, ELEMENTWISE, INDEXING, MOVES, Nodes, apply_rule, has_rule, is_nonzero
+from .rules.table import (
+    COSTLY,
+    ELEMENTWISE,
+    INDEXING,
+    MOVES,
+    Nodes,
+    apply_rule,
+    has_rule,
+    is_nonzero,
+)
 
 # An operation on more entries than this is taken to use all of them.
 _LARGEST_FOLLOWED = 4096

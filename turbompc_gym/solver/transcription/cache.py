@@ -16,6 +16,7 @@ from ..api.messages import Name, NeedsValueError, SlowPathWarning
 from ..api.problem import CACHE, Problem, check_size
 from ..api.solution import Solution
 from ..compiler.terms import ParameterLeaves
+from ..runtime.garbage import no_collections
 from ..runtime.jax_internals import is_traced
 from .params import Params
 from .scaled_problem import ScaledProblem
@@ -67,8 +68,9 @@ def prepare(
         check_size(problem, rows=0)
         if kind in cache.held and given.known(held) == held:
             _warn_of_compiling_again(given, held, cache)
-        held, tracing, nlp = _trace(problem, given, held, cache.told)
-        tracing.warn_of_bad_indices()
+        with no_collections():
+            held, tracing, nlp = _trace(problem, given, held, cache.told)
+            tracing.warn_of_bad_indices()
         jitted = jax.jit(partial(solve, nlp), static_argnums=0)
         prepared = Prepared(nlp, tuple(tracing.closed_over), jitted)
         if not is_traced(prepared.closed_over):

@@ -54,10 +54,14 @@ class Evaluator(NamedTuple):
         self, names: Collection[str], point: PrimalDual, only_first: bool = False
     ) -> Evaluation:
         """Over all stages, or only the first."""
-        shares = shares_of(self.nlp, names, OF_COST)
-        if only_first:
-            shares = [x._replace(stages=x.stages[:1]) for x in shares if x.stages[0] == 0]
-        return Evaluation(**self._add_up(shares, _shapes(self.nlp, names, False), point))
+        shares, shapes = shares_of(self.nlp, names, OF_COST), _shapes(self.nlp, names, False)
+        if not only_first:
+            return Evaluation(**self._add_up(shares, shapes, point))
+        shares = [x._replace(stages=x.stages[:1]) for x in shares if x.stages[0] == 0]
+        heads = {name: (min(rows, 2), *rest) for name, (rows, *rest) in shapes.items()}
+        found = self._add_up(shares, heads, PrimalDual(*(array[:2] for array in point)))
+        padding = {name: ((0, shapes[name][0] - len(x)), (0, 0)) for name, x in found.items()}
+        return Evaluation(**{name: jnp.pad(x, padding[name]) for name, x in found.items()})
 
     def for_a_step(
         self, names: Collection[str], point: PrimalDual, wanted: ArrayLike, hessian: Hessian

@@ -5,10 +5,10 @@ from functools import partial, reduce
 
 import numpy as np
 
-from ..compiler.derivatives import Derivatives
+from ..compiler.derivatives.matrices import Derivatives
 from ..compiler.graph import ONE, ZERO
 from ..compiler.graph_term import GraphTerm, entries_of
-from ..compiler.rules import RULES, Nodes, each_entry
+from ..compiler.rules.table import RULES, Nodes, each_entry
 from ..compiler.sloped import SlopedGraph
 from ..compiler.terms import COSTATES, MULTIPLIERS, VARIABLES
 from .scaled_problem import ScaledProblem

@@ -41,17 +41,14 @@ class _Stage:
         self._at = jnp.concatenate([window.z, window.z_next]) if of_pair else window.z
 
     def of_cost(self) -> Parts:
-        parts = self._second_derivatives(self._function)
-        if "gradient" in self._names:
-            value, gradient = jax.value_and_grad(self._function)(self._at)
-            parts |= self._per_stage("gradient", gradient)
-        else:
-            value = self._function(self._at)
+        value, _, parts = self._derivatives("gradient", jnp.ones(()))
         return parts | {("cost", 0): value, ("stage_costs", 0): value}
 
     def of_dynamics(self) -> Parts:
         nlp, n, window = self._nlp, self._nlp.variables, self._window
-        defects, jacobian, parts = self._of_constraint(window.costate, "dynamics", "next_dynamics")
+        defects, jacobian, parts = self._derivatives(
+            "constraint_gradient", window.costate, "dynamics", "next_dynamics"
+        )
         if not nlp.implicit:
             defects = defects - window.z_next[: nlp.states]
             parts["constraint_gradient", 1] = jnp.pad(-window.costate, (0, n - nlp.states))
@@ -62,7 +59,9 @@ class _Stage:
     def of_rows(self) -> Parts:
         first, last = self._share.row_range
         y, padding = self._window.multipliers[first:last], (first, self._nlp.rows - last)
-        values, jacobian, parts = self._of_constraint(y, "general", "row_slopes")
+        values, jacobian, parts = self._derivatives(
+            "constraint_gradient", y, "general", "row_slopes"
+        )
         if jacobian is not None:
             parts["row_slopes", 0] = jnp.pad(jnp.abs(jacobian).sum(axis=1), padding)
             parts["general", 0] = jnp.pad(jacobian, ((first, self._nlp.general - last), (0, 0)))
@@ -76,26 +75,38 @@ class _Stage:
         vectors = jnp.split(at, 2) if function.vectors == 2 else [at]
         return function(self._leaves, *vectors, self._t)
 
-    def _of_constraint(
-        self, y: jax.Array, *of_jacobian: str
+    def _derivatives(
+        self, name: str, weights: jax.Array, *of_jacobian: str
     ) -> tuple[jax.Array, jax.Array | None, Parts]:
-        """The function's value; its Jacobian, if one of these names is wanted; and its share of
-        the Lagrangian's derivatives at multipliers y."""
-        parts, jacobian = self._second_derivatives(lambda z: y @ self._function(z)), None
-        if wants_jacobian := not self._names.isdisjoint(of_jacobian):
-            jacobian, value = jax.jacfwd(lambda z: (self._function(z),) * 2, has_aux=True)(self._at)
-        if "constraint_gradient" in self._names:
-            value, pull_back = jax.vjp(self._function, self._at)
-            parts |= self._per_stage("constraint_gradient", pull_back(y)[0])
-        elif not wants_jacobian:
-            value = self._function(self._at)
-        return value, jacobian, parts
+        """The function's value; its Jacobian, if one of the last names is wanted; and, under the
+        first name, the gradient of its weighted sum, with that sum's second derivatives. They
+        come from one call, so that XLA compiles the function once."""
+        curved = bool(self._names & {"hessian", "cross", "curvature"})
+        sloped = not self._names.isdisjoint(of_jacobian)
 
-    def _second_derivatives(self, scalar: Function) -> Parts:
-        if not self._names & {"hessian", "cross", "curvature"}:
-            return {}
-        matrix, n, size = jax.hessian(scalar)(self._at), self._nlp.variables, len(self._at)
-        matrix = jnp.where(np.tri(size, dtype=bool), matrix.T, matrix)  # exactly symmetric
+        def first_order(at: jax.Array) -> dict[str, jax.Array]:
+            if name not in self._names and not curved:
+                return {"value": self._function(at)}
+            value, pull_back = jax.vjp(self._function, at)
+            return {"value": value, "gradient": pull_back(weights)[0]}
+
+        def to_differentiate(at: jax.Array) -> tuple[dict[str, jax.Array], ...]:
+            found = first_order(at)
+            return {key: found[key] for key in ["value"] * sloped + ["gradient"] * curved}, found
+
+        slopes: dict[str, jax.Array] = {}
+        if sloped or curved:
+            slopes, found = jax.jacfwd(to_differentiate, has_aux=True)(self._at)
+        else:
+            found = first_order(self._at)
+        parts = self._per_stage(name, found["gradient"]) if "gradient" in found else {}
+        if curved:
+            parts |= self._blocks(slopes["gradient"])
+        return found["value"], slopes.get("value"), parts
+
+    def _blocks(self, hessian: jax.Array) -> Parts:
+        n, size = self._nlp.variables, len(hessian)
+        matrix = jnp.where(np.tri(size, dtype=bool), hessian.T, hessian)  # exactly symmetric
         parts = {("hessian", 0): matrix[:n, :n]}
         if size > n:
             parts |= {("hessian", 1): matrix[n:, n:], ("cross", 0): matrix[:n, n:]}

@@ -5,11 +5,14 @@ finds the whole Jacobian, and a product with that serves either.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+
+from turbompc_gym.common.trees import Tree
 
 from ..api.messages import Name
 from ..runtime.jax_internals import Jaxpr, ShapedArray, jaxprs_in_params
@@ -21,7 +24,7 @@ _FOREIGN = {"pure_callback", "io_callback", "ffi_call"}
 
 
 class Mode(NamedTuple):
-    jacobian: Callable[..., Function]  # `jax.jacfwd` or `jax.jacrev`
+    jacobian: Callable[..., Callable[..., Any]]  # `jax.jacfwd` or `jax.jacrev`
     has_curvature: bool  # whether it passes a second time
 
 
@@ -47,31 +50,27 @@ def only_mode(
     ) from errors[0]
 
 
-def in_both_modes(function: Function, mode: Mode) -> Function:
-    """For a function of arrays that returns a vector. Without curvature, its Jacobian is held."""
+def in_both_modes(function: Callable[..., Tree], mode: Mode | None) -> Callable[..., Tree]:
+    """For a function of arrays, whose results are real. Without curvature its Jacobian is held."""
+    if mode is None:
+        return function
     wrapped = jax.custom_jvp(function)
 
-    def rule(
-        primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
-    ) -> tuple[jax.Array, jax.Array]:
+    def rule(primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple[Tree, Tree]:
         moved = [i for i, tangent in enumerate(tangents) if _moves(tangent)]
-
-        def value_and_jacobian(*arrays: jax.Array) -> jax.Array:
-            twice = mode.jacobian(lambda *at: (function(*at),) * 2, moved, has_aux=True)
-            blocks, value = twice(*arrays)
-            return jnp.column_stack([value, *(x.reshape(len(value), -1) for x in blocks)])
-
+        both = mode.jacobian(lambda *arrays: (function(*arrays),) * 2, moved, has_aux=True)
         if not moved:
-            return (value := wrapped(*primals)), jnp.zeros_like(value)
+            return (value := wrapped(*primals)), jax.tree.map(jnp.zeros_like, value)
         if mode.has_curvature:
-            both = in_both_modes(lambda *arrays: value_and_jacobian(*arrays).ravel(), mode)(
-                *primals
-            )
-            both = both.reshape(-1, 1 + sum(primals[i].size for i in moved))
-            value = both[:, 0]
+            jacobians, value = in_both_modes(both, mode)(*primals)
         else:
-            value, both = wrapped(*primals), value_and_jacobian(*jax.lax.stop_gradient(primals))
-        return value, both[:, 1:] @ jnp.concatenate([tangents[i].ravel() for i in moved])
+            jacobians, value = both(*jax.lax.stop_gradient(primals))[0], wrapped(*primals)
+
+        def change(_: jax.Array, blocks: Sequence[jax.Array]) -> jax.Array:
+            pairs = zip(blocks, (tangents[i] for i in moved), strict=True)
+            return reduce(jnp.add, (jnp.tensordot(block, dot, dot.ndim) for block, dot in pairs))
+
+        return value, jax.tree.map(change, value, jacobians)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

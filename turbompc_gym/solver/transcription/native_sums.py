@@ -57,7 +57,7 @@ def _sums(
 ) -> Sums:
     def on_graphs() -> list[GraphTerm]:
         for share in shares:
-            if share.function:
+            if share.function and not (nlp.affine and nlp.quadratic):  # XLA does those well
                 share.function.warn_if_slow()
         return [on_graph(nlp, share) for share in filter(_fits, shares)]
 

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.derivatives.slopes import SINGULAR
 from ..compiler.flatten import Operation, interpret
 from ..compiler.graph import ONE, ZERO
 from ..compiler.intervals import Interval, operand_intervals
 from ..compiler.scalarise import ScalarFunction
 from ..compiler.sloped import STAGE, SlopedGraph
-from ..compiler.slopes import SINGULAR
 from ..compiler.terms import ParameterLeaves
 from ..runtime.jax_internals import Jaxpr, JaxprEqn, Tracer, bind, jaxprs_in_params
 from .scaled_problem import ScaledProblem

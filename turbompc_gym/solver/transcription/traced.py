@@ -10,16 +10,17 @@ import numpy as np
 
 from ..api.messages import Name, SlowPathWarning
 from ..compiler import builder
-from ..compiler.custom import has_slope
+from ..compiler.derivatives.custom import has_slope
 from ..compiler.flatten import Depends, Operation, Place, Value, flatten, run
 from ..compiler.graph import DenseProducts, Unsupported
 from ..compiler.guards import apply_guarded, call_guarded
 from ..compiler.primitives import PLAIN_CALLS, is_on_arrays
-from ..compiler.rules import MOVES
+from ..compiler.rules.table import MOVES
 from ..compiler.scalarise import ScalarFunction
 from ..compiler.sloped import STAGE, Source
 from ..compiler.terms import VARIABLES, ParameterLeaves
 from ..compiler.unused import Guard, find_guards
+from ..runtime.garbage import no_collections
 from ..runtime.jax_internals import Jaxpr, eval_context, eval_jaxpr
 from . import degree
 from .modes import Mode, in_both_modes, only_mode
@@ -43,7 +44,7 @@ def _found_once(find: Callable[["Traced"], T]) -> T:
 
     def read(self: "Traced") -> T:
         if find not in self.found:
-            with eval_context():  # it may first be asked for under any transformation
+            with no_collections(), eval_context():  # it may be asked for under any transformation
                 self.found[find] = find(self)
         return self.found[find]
 
@@ -63,10 +64,7 @@ class Traced:
 
     def __call__(self, leaves: ParameterLeaves, *arguments: jax.Array) -> jax.Array:
         inputs = [*self._constant_values(leaves), *leaves[: self.leaf_count], *arguments]
-        if self.mode is None:
-            return self._call(*inputs)
-        vector = in_both_modes(lambda *arrays: self._call(*arrays).ravel(), self.mode)(*inputs)
-        return vector.reshape(self._shape)
+        return in_both_modes(self._call, self.mode)(*inputs)
 
     @property
     def key(self) -> Hashable:
@@ -75,7 +73,7 @@ class Traced:
 
     @property
     def size(self) -> int:
-        return int(np.prod(self._shape))
+        return int(np.prod(self.jaxpr.outvars[0].aval.shape))  # type: ignore[attr-defined]
 
     @property
     def vectors(self) -> int:
@@ -143,14 +141,18 @@ class Traced:
         arrays = [*self._constant_values(leaves), *leaves[: self.leaf_count]]
         guards = self.guards if any(map(has_slope, scalar.further)) else {}
 
-        def at_stage(t: jax.Array) -> list[jax.Array]:
+        def at_stage(t: jax.Array, *arrays: jax.Array) -> list[jax.Array]:
             known = {**dict(zip([*constants, *inputs], arrays, strict=False)), inputs[-1]: t}
             values = run(scalar.operations, known, scalar.further, apply_guarded(guards))
             return [jnp.asarray(value, jnp.float64).ravel() for value in values]
 
-        axes = [0 if value.depends == Depends.STAGE else None for value in scalar.further]
-        found = jax.vmap(at_stage, out_axes=axes)(jnp.asarray(stages))
-        return {(self.number, i): jnp.atleast_2d(rows) for i, rows in enumerate(found)}
+        def of_arrays(*arrays: jax.Array) -> list[jax.Array]:
+            axes = [0 if value.depends == Depends.STAGE else None for value in scalar.further]
+            found = jax.vmap(lambda t: at_stage(t, *arrays), out_axes=axes)(jnp.asarray(stages))
+            return list(map(jnp.atleast_2d, found))
+
+        found = in_both_modes(of_arrays, self.mode)(*arrays)
+        return {(self.number, i): rows for i, rows in enumerate(found)}
 
     def further_from(self, leaves: Collection[int]) -> set[Source]:
         """Those of its further inputs that depend on these leaves."""
@@ -195,10 +197,6 @@ class Traced:
             if value.made_by.name in (*MOVES, "convert_element_type"):
                 pending += value.made_by.operands
         return False
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return self.jaxpr.outvars[0].aval.shape  # type: ignore[attr-defined]
 
     def _leaf_places(self) -> list[tuple[Value, builder.Place]]:
         (constants, inputs), places = self.values, [*self.constants, *range(self.leaf_count)]

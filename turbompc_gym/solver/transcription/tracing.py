@@ -62,7 +62,9 @@ class Tracing:
                 for value, place in zip([*constants, *inputs], places, strict=False)
                 if isinstance(place, int) and _is_known_integer(leaves[place])
             }
-            if fault := find_bad_index(traced.jaxpr, constants, inputs, integers, stages):
+            pairs = zip(constants, traced.constants, strict=True)
+            given = integers | {x: c.numbers for x, c in pairs if isinstance(c, Data)}
+            if fault := find_bad_index(traced.jaxpr, constants, inputs, given, stages):
                 traced.name.warn_once("index", fault)
 
     def structural_integers(self) -> set[int]:

@@ -18,8 +18,8 @@ from turbompc_gym.common.trees import Tree
 from ...runtime.batching import Shape, call_batched, call_native, map_lanes
 from ..flatten import Depends, Operation, Value, flatten, needed_for, run
 from ..graph import ZERO, Graph
-from ..rules import has_rule
-from ..signs import apply_exactly
+from ..rules.signs import apply_exactly
+from ..rules.table import has_rule
 from .encode import encode
 
 _ELEMENTWISE = {

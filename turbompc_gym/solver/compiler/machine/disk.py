@@ -12,6 +12,8 @@ from turbompc_gym.common.caches import cache_folder, prune
 MAX_BYTES = 2**28
 _CHECKSUM_BYTES = 32
 
+_unpruned = MAX_BYTES  # bytes written since the folder was last trimmed
+
 
 def folder() -> Path | None:
     return cache_folder("code") if jax.config.values["jax_enable_compilation_cache"] else None
@@ -31,10 +33,14 @@ def read(key: bytes) -> bytes | None:
 
 
 def write(key: bytes, code: bytes) -> None:
+    global _unpruned
     if path := _path(key):
         with contextlib.suppress(OSError):  # on a full disk the code is compiled again next time
             write_atomically(path, _checksum(key, code) + code)
-        prune(path.parent, MAX_BYTES)
+        _unpruned += len(code)
+        if _unpruned > MAX_BYTES / 64:  # looking at every entry is slow
+            prune(path.parent, MAX_BYTES)
+            _unpruned = 0
 
 
 def _path(key: bytes) -> Path | None:

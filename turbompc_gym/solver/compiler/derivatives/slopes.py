@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from .graph import ONE, ZERO, Graph
+from ..graph import ONE, ZERO, Graph
 
 # Through these no derivative passes.
 FLAT = frozenset({"lt", "le", "eq", "sign", "floor", "ceil", "round", "rint", "trunc", "bit_and"})

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .graph import ONE, ZERO, Graph
+from ..graph import ONE, ZERO, Graph
 
 Nodes = np.ndarray
 

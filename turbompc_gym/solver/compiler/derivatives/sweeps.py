@@ -7,8 +7,8 @@ zero by structure is never made, and so neither costs time nor meets an infinity
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from .graph import ONE, ZERO, ZEROS
-from .sloped import SlopedGraph
+from ..graph import ONE, ZERO, ZEROS
+from ..sloped import SlopedGraph
 
 Edge = tuple[int, int, int]  # an operand, the slope in it, and whether the way to it is open
 Seeds = Mapping[int, int]  # a tangent for some nodes

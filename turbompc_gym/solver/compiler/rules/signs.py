@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .flatten import Depends, Operation, Value
-from .graph import NEGATIVE_ZERO, ZERO, Graph
-from .rules import MOVES, Nodes, apply_rule, is_nonzero
+from ..flatten import Depends, Operation, Value
+from ..graph import NEGATIVE_ZERO, ZERO, Graph
+from .table import MOVES, Nodes, apply_rule, is_nonzero
 
 # The operands whose zeros' signs change the result by more than a sign of zero.
 _OBSERVED = {"atan2": slice(2), "div": slice(1, 2), "pow": slice(1), "rsqrt": slice(1)}

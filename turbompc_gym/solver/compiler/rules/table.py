@@ -5,16 +5,15 @@ every parameter of the equation.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from . import linalg, ordering
-from .flatten import Operation
-from .graph import MAX_NODES, NEGATIVE_ZERO, ONE, ZERO, Graph, Unsupported
+from ..flatten import Operation
+from ..graph import MAX_NODES, NEGATIVE_ZERO, ONE, ZERO, Graph, Unsupported
+from . import integers, linalg, ordering
 from .indexing import MISSING, gather_addresses, scatter_addresses
 
 Nodes = np.ndarray
@@ -247,39 +246,13 @@ def constant_values(graph: Graph, nodes: Nodes) -> np.ndarray:
         raise Unsupported("an index that is only known during the solve") from None
 
 
-def _to_integer(graph: Graph, limits: np.iinfo, a: int) -> int:
-    """As in XLA, NaN becomes zero and the result saturates. Doubles count no further than 2^53."""
-    if not math.isnan(graph.values.get(a, math.nan)):
-        return graph.constant(np.clip(np.trunc(graph.values[a]), limits.min, limits.max) + 0)
-    low, high = graph.constant(max(limits.min, -(2**52))), graph.constant(min(limits.max, 2**52))
-    above = graph.select(graph.apply("lt", a, low), a, low)
-    inside = graph.select(graph.apply("lt", high, a), above, high)
-    return graph.select(graph.apply("eq", a, a), ZERO, graph.apply("trunc", inside))
-
-
-def _unsigned(graph: Graph, a: int) -> int:
-    """An integer modulo 2^32."""
-    turns = graph.apply("floor", graph.mul(a, graph.constant(2.0**-32)))
-    return graph.sub(a, graph.mul(turns, graph.constant(2.0**32)))
-
-
-def _whole_quotient(graph: Graph, a: int, b: int) -> int:
-    halving = math.frexp(graph.values.get(b, 0.0))[0] == 0.5  # its reciprocal is exact
-    quotient = graph.div(a, b) if halving else graph.apply("div", a, b)
-    return graph.select(b, graph.constant(-1), graph.apply("trunc", quotient))
-
-
-def _whole_remainder(graph: Graph, a: int, b: int) -> int:
-    return graph.sub(a, graph.mul(b, _whole_quotient(graph, a, b)))
-
-
 def _convert(graph: Graph, x: Nodes, old: np.dtype, new: np.dtype) -> Nodes:
     if new == np.bool_ and old != np.bool_:
         return RULES["ne"](graph, x, np.array(ZERO))
     if old.kind == "f" and new.kind != "f":
-        return each_entry(functools.partial(_to_integer, graph, np.iinfo(new)), x)
+        return each_entry(functools.partial(integers.to_integer, graph, np.iinfo(new)), x)
     if new.kind == "u" and old.kind == "i":
-        return each_entry(functools.partial(_unsigned, graph), x)
+        return each_entry(functools.partial(integers.unsigned, graph), x)
     # As a double, an integer's zero may have picked up a sign.
     return _add(graph, x, np.array(ZERO)) if old.kind == "i" else x
 
@@ -382,7 +355,10 @@ RULES: dict[str, Rule] = {
 }
 
 # On integers these mean something else than they do on floats and booleans.
-_FOR_INTEGERS = {"div": _elementwise(_whole_quotient), "rem": _elementwise(_whole_remainder)}
+_FOR_INTEGERS = {
+    "div": _elementwise(integers.whole_quotient),
+    "rem": _elementwise(integers.whole_remainder),
+}
 _NOT_FOR_INTEGERS = frozenset({"and", "or", "xor", "not", "reduce_and", "reduce_or"})
 # What `searchsorted` does to unsigned integers.
 _FOR_UNSIGNED = frozenset({*MOVES, "add", "sub", "div", "select_n", "convert_element_type"})
@@ -424,17 +400,13 @@ def apply_rule(graph: Graph, operation: Operation, *operands: Nodes) -> list[Nod
         rules = _FOR_INTEGERS if dtype.kind in "iu" and operation.name in _FOR_INTEGERS else RULES
         results = rules[str(operation.name)](graph, *operands, **equation.params)
     if dtype.kind == "u" and operation.name in ("add", "sub"):
-        results = each_entry(functools.partial(_unsigned, graph), results)
+        results = each_entry(functools.partial(integers.unsigned, graph), results)
     results = [
         np.asarray(r) for r in (results if equation.primitive.multiple_results else [results])
     ]
     if dtype.kind == "i":
         for nodes in results:
-            check_integers([graph.values.get(node, 0) for node in nodes.ravel().tolist()], dtype)
+            integers.check_integers(
+                [graph.values.get(node, 0) for node in nodes.ravel().tolist()], dtype
+            )
     return results
-
-
-def check_integers(values: np.ndarray | list[float], dtype: np.dtype) -> None:
-    """Doubles hold integers up to 2^53, and do not wrap round."""
-    if np.any(np.abs(np.asarray(values, float)) > min(np.iinfo(dtype).max, 2**53 - 1)):
-        raise Unsupported("a very large integer")

@@ -7,9 +7,8 @@ from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from .graph import ONE, ZERO, ZEROS, Graph
+from ..graph import ONE, ZERO, ZEROS, Graph
 
 Nodes = np.ndarray
 Rows = list[list[int]]
@@ -52,15 +51,10 @@ def triangular_solve(
 
 
 def solve(graph: Graph, matrix: Nodes, right: Nodes) -> Nodes:
-    """One system. If it falls into blocks, as an inverse's does, each is solved alone."""
-    count, labels = connected_components(~np.isin(matrix, ZEROS), directed=False)
-    solution = np.zeros_like(right)
-    for block in (np.flatnonzero(labels == label) for label in range(count)):
-        rows = np.column_stack([matrix[np.ix_(block, block)], right[block]]).tolist()
-        _eliminate(graph, rows, len(block), carried=0)
-        reduced = [row[-1:] for row in rows]
-        solution[block] = np.ravel(_substitute(graph, rows, reduced, False, False))
-    return solution
+    rows = np.column_stack([matrix, right]).tolist()
+    _eliminate(graph, rows, len(rows), carried=0)
+    reduced = [row[-1:] for row in rows]
+    return np.ravel(_substitute(graph, rows, reduced, lower=False, unit=False))
 
 
 def _for_each(function: Callable[..., list], *batches: Nodes) -> list[Nodes]:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..runtime.jax_internals import Jaxpr, JaxprEqn, bind
-from .flatten import Depends, Operation, Value
-from .graph import Unsupported
+from ...runtime.jax_internals import Jaxpr, JaxprEqn, bind
+from ..flatten import Depends, Operation, Value
+from ..graph import Unsupported
 
 Arrays = list[jax.Array]
 

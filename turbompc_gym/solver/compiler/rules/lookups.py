@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .flatten import Depends, Operation
-from .graph import MAX_NODES, ONE, ZERO, Graph, Unsupported
+from ..flatten import Depends, Operation
+from ..graph import MAX_NODES, ONE, ZERO, Graph, Unsupported
 from .indexing import gather_addresses, scatter_addresses, scatter_window
-from .rules import SCATTERS, Nodes
+from .table import SCATTERS, Nodes
 
 READS = ("dynamic_slice", "gather")
 _INDICES = {

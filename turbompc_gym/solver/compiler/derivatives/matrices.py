@@ -5,9 +5,9 @@ from types import MappingProxyType
 
 import numpy as np
 
-from .graph import ONE, ZERO, Unsupported
-from .rules import Nodes
-from .sloped import SlopedGraph
+from ..graph import ONE, ZERO, Unsupported
+from ..rules.table import Nodes
+from ..sloped import SlopedGraph
 from .slopes import FLAT, SLOPES
 from .sweeps import Edge, Linearised, Seeds
 

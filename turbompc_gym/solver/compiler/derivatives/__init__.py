@@ -1,0 +1,1 @@
+"""Differentiates a graph, into further nodes of the same graph."""

@@ -1,0 +1,1 @@
+"""What each of JAX's primitives does to arrays of graph nodes. `table.py` lists them."""
