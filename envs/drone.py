@@ -14,6 +14,7 @@ from turbompc_gym.common.arguments import float_array, positive_number
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weight, Weights
 from turbompc_gym.envs.task import Episode, Task, Transition
 from turbompc_gym.solver import Constraint, Guess, Problem, control_bounds, discrete
+from turbompc_gym.solver.runtime.closures import as_data
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,7 +108,7 @@ class Drone(Task):
 
     def distances(self, x: jax.Array) -> jax.Array:
         """To each obstacle's centre. The tiny term keeps the derivative finite at a centre."""
-        return jnp.sqrt(jnp.sum((x[:2] - self.centres) ** 2, axis=1) + 1e-18)
+        return jnp.sqrt(jnp.sum((x[:2] - as_data(self.centres)) ** 2, axis=1) + 1e-18)
 
     def reset(self, key: jax.Array, options: Mapping[str, jax.Array]) -> jax.Array:
         position = START + START_SPREAD * jax.random.normal(key, (3,))
@@ -115,10 +116,10 @@ class Drone(Task):
 
     def step(self, state: jax.Array, action: jax.Array, key: jax.Array) -> Transition:
         state = self.advance(state, action + self.gust * jax.random.normal(key, (3,)))
-        distances = self.distances(state)
+        distances, radii = self.distances(state), as_data(self.radii)
         tracking = STATE_WEIGHT * jnp.sum((state - self.target) ** 2)
-        intrusion = INTRUSION_PENALTY * jnp.sum(jnp.maximum(0.0, 1 - distances / self.radii))
-        clearance = jnp.min(distances - self.radii, initial=jnp.inf)
+        intrusion = INTRUSION_PENALTY * jnp.sum(jnp.maximum(0.0, 1 - distances / radii))
+        clearance = jnp.min(distances - radii, initial=jnp.inf)
         info = {"clearance": clearance, "collision": clearance < -GRAZE}
         return Transition(state, -(tracking + action @ action + intrusion), info=info)
 

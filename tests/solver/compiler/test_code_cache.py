@@ -103,15 +103,19 @@ import json, sys
 import gymnasium as gym, numpy as np, turbompc_gym as tg
 turn = np.linspace(0, 2 * np.pi, 200, endpoint=False)
 track = float(sys.argv[1]) * np.column_stack([np.cos(turn), 0.8 * np.sin(turn)])
-env = gym.make("turbompc_gym/Racing-v0", track=track)
-action, state = tg.make_policy(env, horizon=4).predict(env.reset(seed=0)[0])
-assert not state.failed
-print(json.dumps(env.step(action)[0].tolist()))
+obstacles = [[-1.8, 0.0, float(sys.argv[1]) / 1000], [0.5, 1.0, 0.2]]
+results = []
+for name, arguments in (("Racing", {"track": track}), ("Drone", {"obstacles": obstacles})):
+    env = gym.make(f"turbompc_gym/{name}-v0", **arguments)
+    action, state = tg.make_policy(env, horizon=4).predict(env.reset(seed=0)[0])
+    assert not state.failed
+    results.append(env.step(action)[0].tolist())
+print(json.dumps(results))
 """
 
 
 @pytest.mark.slow
-def test_another_track_compiles_nothing_and_a_damaged_entry_is_rebuilt(tmp_path):
+def test_another_track_and_other_obstacles_compile_nothing_and_damage_is_mended(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
     environment |= {"TURBOMPC_CACHE_DIR": str(tmp_path)}
     environment |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
@@ -123,7 +127,7 @@ def test_another_track_compiles_nothing_and_a_damaged_entry_is_rebuilt(tmp_path)
     first, entries = race(80)
     assert {path.parent.name for path in entries} == {"code", "jax"}
     other, after = race(190)
-    assert after == entries and other != first
+    assert after == entries and other[0] != first[0] and other[1] != first[1]
 
     code = {path: path.read_bytes() for path in entries if path.parent.name == "code"}
     for path, content in code.items():

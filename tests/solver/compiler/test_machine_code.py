@@ -161,3 +161,10 @@ def test_the_code_compiles_for_avx512_whether_or_not_this_processor_has_it():
     module = loader._llvm().parse_assembly(printer.print_module(schedule, 8, defaultdict(int)))
     assembly = loader._machine(loader._FEATURES["avx512"]).emit_assembly(module)
     assert "%zmm" in assembly and "call" not in assembly
+
+
+def test_a_power_has_its_mixed_derivative_where_the_exponent_is_zero():
+    slope = StageFunction(lambda z, p, t: z**p, 1, 0.0, 1).on_graph("gradient")
+    mixed = jax.value_and_grad(lambda p, z: slope(jnp.full((1, 1), z), p)["gradient"].sum())
+    assert_allclose(jax.jit(mixed)(0.0, 4.0), [0, 1 / 4])
+    assert jax.jit(mixed)(0.0, 0.0)[0] == 0

@@ -37,7 +37,8 @@ def _share(g: Graph, result: int, own: int, other: int) -> int:
 
 
 def _in_base(g: Graph, result: int, a: int, b: int) -> int:
-    return g.select(b, ZERO, g.mul(b, g.apply("pow", a, g.sub(b, ONE))))
+    base = g.select(b, g.select(a, ONE, a), a)  # 0^0 has no slope, and not 0 / 0
+    return g.mul(b, g.apply("pow", base, g.sub(b, ONE)))
 
 
 def _in_exponent(g: Graph, result: int, a: int, b: int) -> int:
