@@ -1,6 +1,6 @@
 """A term of a sum over stages, written on a graph; and its derivatives, which are terms too."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -78,11 +78,9 @@ class GraphTerm:
         }
         return GraphTerm(derivatives, {key: x for key, x in parts.items() if x}, self.stages)
 
-    def pullback(
-        self, moved: Mapping[Source, Source], given: Mapping[Source, Source]
-    ) -> "GraphTerm":
-        """`given` names the array that holds each output's cotangent, and `moved` the output that
-        takes each moving array's."""
+    def pullback(self, moved: Collection[Source], given: Mapping[Source, Source]) -> "GraphTerm":
+        """`given` names the array that holds each output's cotangent. That of each `moved` array
+        is an output of the same name."""
         derivatives = self.derivatives.copy()
         graph, parts = derivatives.graph, GraphParts()
         seeds = [
@@ -95,9 +93,7 @@ class GraphTerm:
         for node, cotangent in zip(inputs, linear.reverse(seeds, inputs), strict=True):
             source, shift, element, index = _address(graph, node)
             if cotangent not in ZEROS:
-                parts.setdefault((moved[source], shift), []).append(
-                    Entry(cotangent, element, index)
-                )
+                parts.setdefault((source, shift), []).append(Entry(cotangent, element, index))
         return GraphTerm(derivatives, parts, self.stages)
 
     def _entries(self) -> list[Entry]:

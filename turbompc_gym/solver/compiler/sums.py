@@ -85,7 +85,7 @@ class Sums:
             return dict(zip(sources, *pull_back([arrays[x] for x in names.values()]), strict=True))
 
         def on_graph(term: GraphTerm) -> GraphTerm:
-            return term.pullback({source: source for source in sources}, names)
+            return term.pullback(set(sources), names)
 
         inputs = {names[result]: self.outputs[result] for result in results}
         outputs = {source: self.inputs[source] for source in sources}

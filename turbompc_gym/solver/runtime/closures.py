@@ -36,7 +36,7 @@ def jit_with_data(function: Function) -> Function:
         def input_for(constant: jax.Array) -> jax.Array:
             pairs = list(zip(data or [], inputs, strict=True)) if id(constant) in _data else []
             same = [x for known, x in pairs if known is constant]
-            same += [x for known, x in pairs if np.array_equal(known, constant)]
+            same = same or [x for known, x in pairs if np.array_equal(known, constant)]
             return same[0] if same else constant
 
         closed, shapes = trace(*arguments)  # which JAX has cached, for the first call

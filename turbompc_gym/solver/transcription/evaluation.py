@@ -79,7 +79,7 @@ class Evaluator(NamedTuple):
             shares = [share._replace(stages=share.stages[:stages]) for share in shares]
             arrays |= self._add_up(shares, {name: shape}, origin, shared=True)
         varying = {name: shape for name, shape in shapes.items() if name not in fixed}
-        shares = shares_of(nlp, [name for name in varying if all(varying[name])], hessian)
+        shares = shares_of(nlp, varying, hessian)
         return Evaluation(**arrays, **self._add_up(shares, varying, point, wanted))
 
     def _add_up(
