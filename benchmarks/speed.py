@@ -2,18 +2,17 @@
 
 import argparse
 import importlib.util
-import multiprocessing
 import os
 import resource
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import closed_loops
 import first_results
 import nonlinear_peers
 import stage_functions
+from harness import pinned, print_table
 from peers.linear import PEERS, TRIAL_LANES, fastest_run, time_mpc_pytorch
 from problems.linear import (
     Case,
@@ -38,26 +37,8 @@ SWEEPS = {
 }
 
 
-def pinned(function: Callable[..., Any], *arguments: Any, cores: int = 1, **keywords: Any) -> Any:
-    """A child inherits the affinity, and so sizes its thread pools by it."""
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[-cores:])
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *arguments, **keywords).result()
-    finally:
-        os.sched_setaffinity(0, allowed)
-
-
-def print_table(title: str, header: list[str], rows: list[list[Any]]) -> None:
-    def cell(value: Any) -> str:
-        if isinstance(value, str):
-            return value
-        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-    print(f"\n{title}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    for row in rows:
-        print(f"| {' | '.join(map(cell, row))} |", flush=True)
+def acados() -> None:
+    closed_loops.report(list(closed_loops.LOOPS))
 
 
 def nominal(case: Case) -> tuple[dict[str, float], float, float]:
@@ -75,7 +56,7 @@ def nominal(case: Case) -> tuple[dict[str, float], float, float]:
     return in_turns(runs), active_share(case), ours.costs.mean()
 
 
-def headline() -> None:
+def linear() -> None:
     cases = (Case(u_max=0.1), *LIMITS)
     times, shares, costs = zip(*(pinned(nominal, case) for case in cases), strict=True)
     rows: list[list[Any]] = [["QPs with an active bound", *(f"{share:.0%}" for share in shares)]]
@@ -107,7 +88,7 @@ def stages() -> None:
     print_table(title, ["", *stage_functions.WORK], rows)
 
 
-def nonlinear() -> None:
+def fatrop() -> None:
     rows = []
     for task in nonlinear_peers.SCENES:
         results = pinned(nonlinear_peers.compare, task)
@@ -191,14 +172,14 @@ def sweeps() -> None:
 
 SECTIONS = {
     section.__name__: section
-    for section in (headline, compiling, stages, nonlinear, variants, scaling, sweeps)
+    for section in (acados, linear, compiling, stages, fatrop, variants, scaling, sweeps)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true", help="run every section")
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS)[:3])
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS)[:4])
     arguments = parser.parse_args()
     if not hasattr(os, "sched_setaffinity"):
         parser.error("pinning a process to a core needs Linux")

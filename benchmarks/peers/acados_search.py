@@ -1,0 +1,110 @@
+"""Finds acados' fastest settings whose closed loops agree with ours.
+
+A search leaves its finalists in acados_finalists.json, and each run of the benchmark races those.
+"""
+
+import functools
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from problems.kicked import CONVERGED, LARGEST_GAP, gaps
+
+from peers.acados_build import build
+from peers.acados_problems import Lane, Statement
+from peers.acados_solver import FULL_HPIPM, PARTIAL_HPIPM, QPOASES, Settings, Solver
+
+TRIAL_LANES = 2  # on which settings are raced at first
+SEARCHES = 6  # after each, a lane on which the winner fails joins the trial
+HEATS = 3  # of a race, in turns; a setting's least time counts
+HOPELESS = 1.8  # times the least time so far: such a setting leaves the race
+RECORD = Path(__file__).with_name("acados_finalists.json")
+
+
+def recorded(case: str) -> list[Settings]:
+    return [Settings(**fields) for fields in json.loads(RECORD.read_text()).get(case, [])]
+
+
+def record(case: str, finalists: Iterable[Settings]) -> None:
+    cases = json.loads(RECORD.read_text()) | {case: [each._asdict() for each in finalists]}
+    lines = {case: ",\n".join(f"    {json.dumps(x)}" for x in cases[case]) for case in cases}
+    entries = ",\n".join(f'  "{case}": [\n{lines[case]}\n  ]' for case in sorted(lines))
+    RECORD.write_text(f"{{\n{entries}\n}}\n")
+
+
+class Search:
+    """`expected` holds our states in the same lanes."""
+
+    def __init__(
+        self, statement: Statement, mode: str, lanes: Sequence[Lane], expected: np.ndarray
+    ) -> None:
+        self._statement, self._mode, self._lanes, self._expected = statement, mode, lanes, expected
+        self._library = functools.cache(functools.partial(build, statement))
+        self._trial = list(range(len(lanes)))[:TRIAL_LANES]
+
+    def fastest(self, finalists: Iterable[Settings]) -> Settings | None:
+        """The fastest of them with which acados solves every problem of every lane, and agrees."""
+        return next((each for each in self._race(finalists) if not self._wrong_lanes(each)), None)
+
+    def finalists(self) -> list[Settings]:
+        """The best settings of each QP solver that has a chance. This takes minutes."""
+        integrator, horizon = self._statement.integrators[0], self._statement.ocp.dims.N
+        leaders = [Settings(integrator, qp, horizon) for qp in (PARTIAL_HPIPM, FULL_HPIPM, QPOASES)]
+        leaders = self._race(map(self._sweep, leaders))
+        for _ in range(SEARCHES):
+            leaders = self._race(map(self._sweep, leaders))
+            if not leaders or not (wrong := self._wrong_lanes(leaders[0])):
+                break
+            self._trial.append(wrong[0])
+        return leaders
+
+    def solver(self, settings: Settings) -> Solver:
+        return Solver(self._library(settings.structure(self._mode)), settings.options(self._mode))
+
+    def _sweep(self, best: Settings) -> Settings:
+        """Changes one setting at a time, and keeps what is faster."""
+        for name, values in self._choices(best.qp_solver).items():
+            field = [best, *(best._replace(**{name: value}) for value in values)]
+            best = next(iter(self._race(field)), best)
+        return best
+
+    def _wrong_lanes(self, settings: Settings) -> list[int]:
+        return self._run(self.solver(settings), range(len(self._lanes)))[1]
+
+    def _race(self, field: Iterable[Settings]) -> list[Settings]:
+        """Those that agree on the trial's lanes and have a chance, the fastest first."""
+        solvers = {settings: self.solver(settings) for settings in dict.fromkeys(field)}
+        times = dict.fromkeys(solvers, np.inf)
+        for _ in range(HEATS):
+            for settings in times:
+                time, wrong = self._run(solvers[settings], self._trial)
+                times[settings] = np.inf if wrong else min(time, times[settings])
+            limit = HOPELESS * min(times.values())
+            times = {settings: time for settings, time in times.items() if time < limit}
+            if len(times) < 2:
+                break
+        return sorted(times, key=times.__getitem__)
+
+    def _run(self, solver: Solver, indices: Sequence[int]) -> tuple[float, list[int]]:
+        """The microseconds of a solve, and the lanes that fail or differ."""
+        result = solver.run([self._lanes[i] for i in indices])
+        found = gaps(self._statement.our_states(result.states), self._expected, indices)
+        wrong = [i for i, gap in zip(indices, found, strict=True) if not gap <= LARGEST_GAP]
+        return result.microseconds, wrong
+
+    def _choices(self, qp_solver: str) -> dict[str, Sequence[Any]]:
+        choices: dict[str, Sequence[Any]] = {}
+        if qp_solver == PARTIAL_HPIPM:
+            horizon = self._statement.ocp.dims.N
+            choices["blocks"] = [max(horizon // size, 1) for size in (1, 2, 3, 4, 5, 7, 10, 20)]
+            choices["square_root"] = 0, 1
+        if self._mode == CONVERGED:
+            choices["hessian"] = "GAUSS_NEWTON", "NO_REGULARIZE", "PROJECT", "CONVEXIFY"
+            choices["globalization"] = "fixed_step", "merit_backtracking"
+        choices["integrator"] = self._statement.integrators
+        if qp_solver == QPOASES:
+            return choices | {"warm_start": (0, 1)}  # its hot start, 2, needs constant matrices
+        modes = "SPEED_ABS", "SPEED", "BALANCE"
+        return choices | {"hpipm_mode": modes, "warm_start": (0, 1, 2), "mu0": (1e-2, 1.0, 1e2)}

@@ -1,0 +1,149 @@
+"""Nonlinear closed loops whose plant is kicked at each step, through the public `tg.solve`.
+
+The kicks make bounds come and go, and keep every solve from starting at its answer. A lane is one
+such loop. It begins with a converged plan, and each solve starts from the last plan, shifted.
+
+To profile our side:
+
+    loop = LOOPS["quadrotor"]()
+    run, lanes = batched(loop, "converged"), loop.lanes(64)
+    jax.block_until_ready(run(loop.params, lanes))
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import turbompc_gym as tg
+from problems import larger
+
+STEPS = 40
+TOLERANCE = 1e-6
+LARGEST_GAP = 1e-3  # between closed loops that agree
+ONE_ITERATION, CONVERGED = MODES = "one-iteration", "converged"
+OPTIONS = MappingProxyType(
+    {
+        # The Hessian decides this step, and solvers regularise the exact one each in its own way.
+        ONE_ITERATION: tg.Options(
+            tolerance=TOLERANCE, max_iterations=1, step_length=1.0, hessian="gauss_newton"
+        ),
+        CONVERGED: tg.Options(tolerance=TOLERANCE),
+    }
+)
+
+
+class Lanes(NamedTuple):
+    """Each field has a leading axis of lanes."""
+
+    plan: tg.Solution  # converged, at the start
+    kicks: jax.Array  # (STEPS, states)
+    place: jax.Array  # (), where the lane starts, in stages along a track
+
+
+class Record(NamedTuple):
+    """Each field has an entry for each step."""
+
+    states: jax.Array  # after the kick
+    controls: jax.Array  # the first of the plan that is made there
+    status: jax.Array
+    iterations: jax.Array
+    active: jax.Array  # how many of the plan's rows have a multiplier
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A problem whose plant is its own model."""
+
+    problem: tg.Problem
+    start: np.ndarray
+    params: Any
+    kick: np.ndarray  # the standard deviation of each state's; a start is spread by one kick too
+    dt: float | None = None  # of a stage, if the dynamics are one step of `tg.rk4`
+    guess: tg.Guess | None = None  # for the first plan
+
+    @property
+    def options(self) -> Mapping[str, tg.Options]:
+        return OPTIONS
+
+    def inputs(self, params: Any, x: jax.Array, u: jax.Array, place: jax.Array) -> tg.Inputs:
+        """`u` is the control that the last plan has for this moment."""
+        return tg.Inputs(x, params)
+
+    def advance(self, x: jax.Array, plan: tg.Solution) -> jax.Array:
+        return self.problem.dynamics.step(x, plan.controls[0], self.params, 0)
+
+    def first_plan(self, offset: jax.Array, place: jax.Array) -> tg.Solution:
+        return tg.solve(self.problem, self.start + offset, self.params, self.guess)
+
+    def lanes(self, count: int) -> Lanes:
+        """The first lanes of a larger batch are those of a smaller one."""
+        noise = np.random.default_rng(0).standard_normal((count, STEPS + 1, len(self.kick)))
+        kicks, places = jnp.asarray(self.kick * noise), jnp.arange(count, dtype=float)
+        plans = jax.jit(jax.vmap(self.first_plan))(kicks[:, 0], places)
+        if np.any(plans.status != tg.Status.SOLVED):
+            raise RuntimeError(f"a first plan failed: {plans.summary()}")
+        return Lanes(plans, kicks[:, 1:], places)
+
+
+def closed_loop(loop: Loop, mode: str) -> Callable[[Any, Lanes], Record]:
+    """One lane's, as a pure function of the MPC's parameters and the lane."""
+
+    def run(params: Any, lane: Lanes) -> Record:
+        def step(carry: tuple, kick: jax.Array) -> tuple[tuple, Record]:
+            x, plan, place = carry
+            x, place = loop.advance(x, plan) + kick, place + 1
+            at = loop.inputs(params, x, plan.controls[1], place)
+            plan = tg.solve(loop.problem, at.x0, at.params, plan.shift(), at.u0, loop.options[mode])
+            active = jnp.count_nonzero(plan.multipliers)
+            return (x, plan, place), Record(
+                x, plan.controls[0], plan.status, plan.iterations, active
+            )
+
+        return jax.lax.scan(step, (lane.plan.states[0], lane.plan, lane.place), lane.kicks)[1]
+
+    return run
+
+
+def batched(loop: Loop, mode: str) -> Callable[[Any, Lanes], Record]:
+    """All lanes' closed loops, as one compiled call."""
+    return jax.jit(jax.vmap(closed_loop(loop, mode), (None, 0)))
+
+
+def check_solved(record: Record, mode: str) -> None:
+    allowed = [tg.Status.SOLVED] + [tg.Status.MAX_ITERATIONS] * (mode == ONE_ITERATION)
+    if (failed := ~np.isin(record.status, allowed)).any():
+        names = sorted({tg.Status(status).name for status in np.asarray(record.status)[failed]})
+        raise RuntimeError(f"{failed.sum()} of our solves ended as {' or '.join(names)}")
+
+
+def gaps(states: np.ndarray, expected: np.ndarray, lanes: Iterable[int] = ()) -> np.ndarray:
+    """Each lane's largest difference at any step, as a share of that state's range in all lanes.
+
+    `states` holds the given `lanes` of `expected`, or by default all.
+    """
+    differences = np.abs(states - expected[list(lanes) or slice(None)])
+    return np.max(differences / np.ptp(expected, axis=(0, 1)), axis=(1, 2))
+
+
+def cart_pole() -> Loop:
+    return Loop(*larger.cart_pole(), kick=np.array([0.02, 0.05, 0.3, 0.7]), dt=0.05)
+
+
+def quadrotor() -> Loop:
+    return Loop(*larger.quadrotor(), kick=np.repeat([0.05, 0.0, 0.3, 1.0], [3, 4, 3, 3]), dt=0.05)
+
+
+def chain() -> Loop:
+    return Loop(*larger.chain(), kick=np.repeat([0.002, 0.1], [12, 9]), dt=0.05)
+
+
+LOOPS: dict[str, Callable[[], Loop]] = {
+    "cart-pole": cart_pole,
+    "quadrotor": quadrotor,
+    "chain": chain,
+}
