@@ -46,12 +46,24 @@ static void shift(Capsule* c, const Lane* lane) {
   if (lane->last_control) set(c, N - 1, "u", lane->last_control);
 }
 
+// An implicit integrator starts from the plan's own differences.
+static void guess_slopes(Capsule* c) {
+  double here[NX], slope[NX];
+  for (int t = 0; t < N; ++t) {
+    get(c, t, "x", here);
+    get(c, t + 1, "x", slope);
+    for (int i = 0; i < NX; ++i) slope[i] -= here[i];
+    ocp_nlp_set(c->nlp_config, c->nlp_solver, t, "xdot_guess", slope);
+  }
+}
+
 static int solve(Capsule* c, const Lane* lane, int step, double* x) {
   ocp_nlp_constraints_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, 0, "lbx", x);
   ocp_nlp_constraints_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, 0, "ubx", x);
   set(c, 0, "x", x);
   for (int t = 0; NP && t <= N; ++t)
     model_acados_update_params(c, t, lane->parameters + (step + t) * NP, NP);
+  if (c->nlp_solver_plan->sim_solver_plan[0].sim_solver == IRK) guess_slopes(c);
   return model_acados_solve(c);
 }
 
@@ -61,6 +73,14 @@ static void advance(Capsule* c, const double* kick, double* x) {
   get(c, 1, "x", planned);
   plant((const double*[]){x, u, planned}, (double*[]){next}, NULL, work, 0);
   for (int i = 0; i < NX; ++i) x[i] = next[i] + kick[i];
+}
+
+void set_option(Capsule* c, const char* name, void* value) {
+  if (strncmp(name, "dynamics_", strlen("dynamics_")))
+    ocp_nlp_solver_opts_set(c->nlp_config, c->nlp_opts, name, value);
+  else
+    for (int t = 0; t < N; ++t)
+      ocp_nlp_solver_opts_set_at_stage(c->nlp_config, c->nlp_opts, t, name, value);
 }
 
 // Options decide the size of the solver's memory, so it is made anew after they change.

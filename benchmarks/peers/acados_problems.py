@@ -8,10 +8,16 @@ from typing import Any, NamedTuple
 
 import casadi
 import jax
+import jax.numpy as jnp
 import numpy as np
-from problems.kicked import Lanes, Loop
+from problems.kicked import STEPS, Lanes, Lap, Loop
 
 from peers import acados_wheel, jax_to_casadi
+
+# A slack with a quadratic penalty is never negative. A bound at zero would be degenerate wherever
+# its row holds, which slows an interior-point method.
+LEAST_SLACK = -1.0
+FAR = 100.0  # in place of an infinite bound, which this acados does not take
 
 
 class Lane(NamedTuple):
@@ -53,6 +59,105 @@ def regulator(loop: Loop) -> Statement:
         return Lane(ours.plan.states, ours.plan.controls[:-1], ours.kicks, last[1][n:])
 
     return Statement(ocp, ("DISCRETE", "ERK"), _plant(model), lane)
+
+
+def drone(loop: Loop) -> Statement:
+    """The state also holds the control before, for the cost on its change.
+
+    Our last control, which only that cost reads, equals the one before it.
+    """
+    problem, p, n, m = loop.problem, loop.params, loop.problem.state_dim, loop.problem.control_dim
+    ocp = _blank_ocp(problem.horizon, n + m, m)
+    model, obstacles = ocp.model, problem.constraints[1]
+    moved = _in_casadi(loop, problem.dynamics.step, model.x[:n], model.u)
+    model.disc_dyn_expr = casadi.vertcat(moved, model.u)
+
+    def cost(z: jax.Array, first: bool = False) -> jax.Array:
+        x, before, u = jnp.split(z, [n, n + m])
+        change = 0.0 if first else problem.coupling_cost(x, before, x, u, p, 0)
+        return problem.cost(x, u, p, 0) + change
+
+    _set_costs(
+        ocp,
+        _least_squares(lambda z: cost(z, first=True), n + 2 * m),
+        _least_squares(cost, n + 2 * m),
+        _least_squares(lambda z: problem.terminal_cost(z[:n], z[n:], p, 0), n + m),
+    )
+    _bound_controls(ocp, loop)
+    # At stage 0, where we have no such rows, they add only a constant.
+    model.con_h_expr = model.con_h_expr_e = _in_casadi(loop, obstacles.fn, model.x[:n], model.u)
+    ones = np.ones(model.con_h_expr.numel())
+    _soften(ocp, "h", obstacles.lower * ones, FAR * ones, obstacles.slack_weight(p, 0) * ones)
+
+    def lane(ours: Lanes) -> Lane:
+        controls = ours.plan.controls[:-1]
+        states = np.hstack([ours.plan.states, np.vstack([controls[0], controls])])
+        return Lane(states, controls, np.pad(ours.kicks, ((0, 0), (0, m))))
+
+    return Statement(ocp, ("DISCRETE",), _plant(model), lane, lambda states: states[..., :n])
+
+
+def racing(lap: Lap) -> Statement:
+    """The state is our scaled (x, u), and the control is the change of u.
+
+    acados has no trapezoid rule. But its one-stage Gauss-Legendre integrator solves any equation
+    in the midpoint and the difference of two stages, and it is given ours.
+    """
+    problem, n, m = lap.problem, lap.problem.state_dim, lap.problem.control_dim
+    scale = np.append(problem.state_scale, problem.control_scale)
+    example = lap.reference(jnp.zeros(()))
+    ocp = _blank_ocp(problem.horizon, n + m, m)
+    model = ocp.model
+    model.xdot, model.p = casadi.SX.sym("xdot", n + m), casadi.SX.sym("p", 2 + n + m)
+    ocp.parameter_values, ocp.solver_options.sim_method_num_stages = np.zeros(2 + n + m), 1
+
+    def parts(z: jax.Array) -> list[jax.Array]:
+        return jnp.split(scale * z, [n])
+
+    def params(row: jax.Array) -> Any:
+        curvature, states, controls = jnp.split(row, [2, 2 + n])
+        return example._replace(curvature=curvature, states=states[None], controls=controls[None])
+
+    def residual(middle: jax.Array, change: jax.Array, v: jax.Array, row: jax.Array) -> jax.Array:
+        ends = *parts(middle - change / 2), *parts(middle + change / 2)
+        defect = problem.dynamics.residual(*ends, params(row), 0)
+        return jnp.concatenate([defect / scale[:n], change[n:] - v])
+
+    def cost(z: jax.Array, v: jax.Array, row: jax.Array) -> jax.Array:
+        (x, u), p = parts(z), params(row)
+        return problem.cost(x, u, p, 0) + problem.coupling_cost(x, u, x, u + scale[n:] * v, p, 0)
+
+    def terminal_cost(z: jax.Array) -> jax.Array:
+        return problem.terminal_cost(*parts(z), example, 0)
+
+    model.f_impl_expr = jax_to_casadi.call(residual, model.x, model.xdot, model.u, model.p)
+    model.cost_expr_ext_cost = jax_to_casadi.call(cost, model.x, model.u, model.p)
+    model.cost_expr_ext_cost_e = jax_to_casadi.call(terminal_cost, model.x)
+    ocp.cost.cost_type = ocp.cost.cost_type_e = "EXTERNAL"
+
+    # The oval is equally wide everywhere, so one stage's bounds are those of all.
+    on_states, on_controls = problem.constraints
+    lower = np.append(on_states.lower(example, 0), on_controls.lower) / scale
+    upper = np.append(on_states.upper(example, 0), on_controls.upper) / scale
+    weights = np.append(on_states.slack_weight, on_controls.slack_weight) * scale**2
+    ocp.constraints.idxbx = ocp.constraints.idxbx_e = rows = np.flatnonzero(np.isfinite(lower))
+    _soften(ocp, "bx", lower[rows], upper[rows], weights[rows])
+
+    @jax.jit
+    @jax.vmap
+    def row_at(place: jax.Array) -> jax.Array:
+        ahead = lap.reference(place)
+        return jnp.concatenate([ahead.curvature[:2], ahead.states[0], ahead.controls[0]])
+
+    def lane(ours: Lanes) -> Lane:
+        states = np.hstack([ours.plan.states, ours.plan.controls]) / scale
+        kicks = np.pad(ours.kicks, ((0, 0), (0, m))) / scale
+        rows = np.asarray(row_at(ours.place + np.arange(STEPS + problem.horizon + 1)))
+        return Lane(states, np.diff(states[:, n:], axis=0), kicks, np.zeros(m), rows)
+
+    planned = casadi.SX.sym("planned", n + m)
+    plant = casadi.Function("plant", [model.x, model.u, planned], [planned])
+    return Statement(ocp, ("IRK",), plant, lane, lambda states: (scale * states)[..., :n])
 
 
 def _blank_ocp(horizon: int, states: int, controls: int) -> Any:
@@ -102,8 +207,22 @@ def _bound_controls(ocp: Any, loop: Loop) -> None:
     ocp.constraints.lbu, ocp.constraints.ubu = np.full(m, bounds.lower), np.full(m, bounds.upper)
 
 
+def _soften(ocp: Any, kind: str, lower: np.ndarray, upper: np.ndarray, weights: np.ndarray) -> None:
+    """Bounds acados' rows of this kind, each with a slack s that costs its weight times s^2 / 2."""
+    least, zeros = np.full(len(weights), LEAST_SLACK), np.zeros(len(weights))
+    rows = {"l": lower, "u": upper, "ls": least, "us": least, "idxs": np.arange(len(weights))}
+    for suffix in ("", "_e"):
+        for prefix, value in rows.items():
+            setattr(ocp.constraints, prefix + kind + suffix, value)
+        for name, value in {"Zl": weights, "Zu": weights, "zl": zeros, "zu": zeros}.items():
+            setattr(ocp.cost, name + suffix, value)
+
+
 STATEMENTS: dict[str, Callable[[Any], Statement]] = {
     "cart-pole": regulator,
     "quadrotor": regulator,
     "chain": regulator,
+    "drone": drone,
+    "humanoid": regulator,
+    "racing": racing,
 }

@@ -104,6 +104,8 @@ class Search:
             choices["hessian"] = "GAUSS_NEWTON", "NO_REGULARIZE", "PROJECT", "CONVEXIFY"
             choices["globalization"] = "fixed_step", "merit_backtracking"
         choices["integrator"] = self._statement.integrators
+        if "IRK" in self._statement.integrators:
+            choices["newton_iterations"] = 1, 2, 3, 5
         if qp_solver == QPOASES:
             return choices | {"warm_start": (0, 1)}  # its hot start, 2, needs constant matrices
         modes = "SPEED_ABS", "SPEED", "BALANCE"

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from problems.kicked import ONE_ITERATION, TOLERANCE
 
-from peers import acados_wheel
 from peers.acados_build import Structure
 from peers.acados_problems import Lane
 
@@ -28,6 +27,7 @@ class Settings(NamedTuple):
     square_root: int = 1  # the form of the Riccati recursion
     hessian: str = "GAUSS_NEWTON"  # or the regularisation of the exact one
     globalization: str = "fixed_step"
+    newton_iterations: int = 3  # of the implicit integrator
 
     def structure(self, mode: str) -> Structure:
         exact = self.hessian != "GAUSS_NEWTON"
@@ -47,6 +47,8 @@ class Settings(NamedTuple):
         if self.qp_solver == PARTIAL_HPIPM:
             options |= {"qp_cond_N": self.blocks, "qp_ric_alg": self.square_root}
         options |= {"qp_warm_start": self.warm_start, "globalization": self.globalization}
+        if self.integrator == "IRK":
+            options["dynamics_newton_iter"] = self.newton_iterations
         options["qp_iter_max"] = 1000 if self.qp_solver == QPOASES else 50
         # SQP hands its tolerances on to the QP.
         prefix = "qp_tol" if mode == ONE_ITERATION else "tol"
@@ -56,6 +58,8 @@ class Settings(NamedTuple):
         parts = [self.integrator, self.hessian.replace("GAUSS_NEWTON", "Gauss-Newton")]
         if self.hessian != "GAUSS_NEWTON":
             parts[1] = f"exact Hessian ({self.hessian})"
+        if self.integrator == "IRK":
+            parts[0] += f" (newton_iter {self.newton_iterations})"
         parts += [self.qp_solver]
         if self.qp_solver == PARTIAL_HPIPM:
             parts += [f"cond_N {self.blocks}", f"ric_alg {self.square_root}"]
@@ -83,16 +87,13 @@ class Solver:
         self._library = library
         self._capsule = capsule = self._pointer("create_capsule")
         library.model_acados_create(capsule)
-        handles = self._pointer("get_nlp_config", capsule), self._pointer("get_nlp_opts", capsule)
         warm = {"warm_start_first_qp": int(bool(options["qp_warm_start"]))}
         for name, value in (options | warm).items():
             if isinstance(value, str):
                 given = ctypes.create_string_buffer(value.encode())
             else:
                 given = (ctypes.c_int if isinstance(value, int) else ctypes.c_double)(value)
-            acados_wheel.library().ocp_nlp_solver_opts_set(
-                *handles, name.encode(), ctypes.byref(given)
-            )
+            library.set_option(capsule, name.encode(), ctypes.byref(given))
         library.apply_options(capsule)
 
     def __del__(self) -> None:

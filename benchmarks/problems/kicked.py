@@ -10,7 +10,7 @@ To profile our side:
     jax.block_until_ready(run(loop.params, lanes))
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -21,6 +21,8 @@ import numpy as np
 
 import turbompc_gym as tg
 from problems import larger
+from turbompc_gym.envs.drone import START
+from turbompc_gym.envs.humanoid.rigid_body import REST_STATE
 
 STEPS = 40
 TOLERANCE = 1e-6
@@ -66,10 +68,6 @@ class Loop:
     dt: float | None = None  # of a stage, if the dynamics are one step of `tg.rk4`
     guess: tg.Guess | None = None  # for the first plan
 
-    @property
-    def options(self) -> Mapping[str, tg.Options]:
-        return OPTIONS
-
     def inputs(self, params: Any, x: jax.Array, u: jax.Array, place: jax.Array) -> tg.Inputs:
         """`u` is the control that the last plan has for this moment."""
         return tg.Inputs(x, params)
@@ -90,6 +88,32 @@ class Loop:
         return Lanes(plans, kicks[:, 1:], places)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Lap(Loop):
+    """The racing MPC, which moves one node along the track at each step.
+
+    Its dynamics are implicit, so the plant takes the plan's next state.
+    """
+
+    mpc: tg.Mpc
+
+    def inputs(self, params: Any, x: jax.Array, u: jax.Array, place: jax.Array) -> tg.Inputs:
+        observation = jnp.concatenate([x, u, self.mpc.spacing * place[None]])
+        return self.mpc.inputs(observation, params)._replace(x0=x)
+
+    def advance(self, x: jax.Array, plan: tg.Solution) -> jax.Array:
+        return plan.states[1]
+
+    def reference(self, place: jax.Array) -> Any:
+        """The problem's parameters for a horizon that starts there."""
+        return self.inputs(self.params, self.start, jnp.zeros(3), place).params
+
+    def first_plan(self, offset: jax.Array, place: jax.Array) -> tg.Solution:
+        ahead = self.reference(place)
+        at = tg.Inputs(ahead.states[0] + offset, ahead, ahead.controls[0])
+        return tg.solve(self.problem, at.x0, at.params, self.mpc.cold_guess(at), at.u0)
+
+
 def closed_loop(loop: Loop, mode: str) -> Callable[[Any, Lanes], Record]:
     """One lane's, as a pure function of the MPC's parameters and the lane."""
 
@@ -98,7 +122,7 @@ def closed_loop(loop: Loop, mode: str) -> Callable[[Any, Lanes], Record]:
             x, plan, place = carry
             x, place = loop.advance(x, plan) + kick, place + 1
             at = loop.inputs(params, x, plan.controls[1], place)
-            plan = tg.solve(loop.problem, at.x0, at.params, plan.shift(), at.u0, loop.options[mode])
+            plan = tg.solve(loop.problem, at.x0, at.params, plan.shift(), at.u0, OPTIONS[mode])
             active = jnp.count_nonzero(plan.multipliers)
             return (x, plan, place), Record(
                 x, plan.controls[0], plan.status, plan.iterations, active
@@ -142,8 +166,34 @@ def chain() -> Loop:
     return Loop(*larger.chain(), kick=np.repeat([0.002, 0.1], [12, 9]), dt=0.05)
 
 
+def drone() -> Loop:
+    task = tg.make_task("drone")
+    mpc, start = task.mpc(), np.append(START, np.zeros(3))
+    guess, kick = mpc.cold_guess(tg.Inputs(start)), np.repeat([0.005, 0.003], 3)
+    return Loop(mpc.problem, start, _default_weights(mpc), kick, guess=guess)
+
+
+def humanoid() -> Loop:
+    task = tg.make_task("humanoid")
+    mpc, kick = task.mpc(), np.repeat([0.002, 0.005, 0.08, 0.15], 3)
+    guess = mpc.cold_guess(tg.Inputs(REST_STATE))
+    return Loop(mpc.problem, REST_STATE, _default_weights(mpc), kick, task.dt, guess)
+
+
+def racing() -> Loop:
+    mpc, kick = tg.make_task("racing").mpc(), np.array([0.02, 0.1, 0.005, 0.3, 0, 0.03, 0.005, 0])
+    return Lap(mpc.problem, np.zeros(8), _default_weights(mpc), kick, mpc=mpc)
+
+
+def _default_weights(mpc: tg.Mpc) -> dict[str, np.ndarray]:
+    return {name: np.asarray(weight.value, float) for name, weight in mpc.weights.items()}
+
+
 LOOPS: dict[str, Callable[[], Loop]] = {
     "cart-pole": cart_pole,
     "quadrotor": quadrotor,
     "chain": chain,
+    "drone": drone,
+    "humanoid": humanoid,
+    "racing": racing,
 }
