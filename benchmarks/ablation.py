@@ -1,7 +1,8 @@
 """What each rule of SQP is worth: how many problems are solved with that one switched off.
 
 The problems are the tuning ones of robustness.py, and the nonlinear kinds of problems/nasty.py. A
-rule is switched off by a value of its constant at which it never applies.
+rule is switched off by a value of its constant at which it never applies. The native SQP has
+its constants compiled in, so this runs the loop in JAX.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from problems.transcription import Transcription
 from robustness import run_ours
 
 import turbompc_gym as tg
-from turbompc_gym.solver.nlp import constants
+from turbompc_gym.solver.nlp import constants, forward
 
 GENERATED = 500  # of each kind
 NEVER = 1e100
@@ -48,6 +49,7 @@ def switched_off(rule: str) -> Iterator[None]:
     rules = getattr(constants, group)
     solver = [module for name, module in sys.modules.items() if name.startswith("turbompc_gym")]
     with ExitStack() as patches:
+        patches.enter_context(mock.patch.object(forward, "why_not_whole", lambda *_: "patched"))
         for module in solver:
             if vars(module).get(group) is rules:
                 patches.enter_context(mock.patch.object(module, group, rules._replace(**values)))

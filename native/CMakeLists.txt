@@ -46,8 +46,8 @@ if(TURBOMPC_SANITIZE)
   target_link_options(cpu_flags INTERFACE ${sanitizers})
 endif()
 
-pybind11_add_module(_native NO_EXTRAS bindings/module.cpp bindings/cpu_handlers.cpp cpu/pcg.cpp
-                    cpu/machine_code.cpp cpu/runtime.cpp)
+pybind11_add_module(_native NO_EXTRAS bindings/module.cpp bindings/cpu_handlers.cpp
+                    bindings/solve_programs.cpp cpu/pcg.cpp cpu/machine_code.cpp cpu/runtime.cpp)
 target_include_directories(_native SYSTEM PRIVATE "${JAXLIB_FOLDER}/include")
 target_link_libraries(_native PRIVATE cpu_flags Threads::Threads)
 

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = ["__main__", "cli", "train", "integrations", "wrappers", "policies", "envs", "solver"]
 LAYERS += ["common"]
 SOLVER_LAYERS = ["solve", "nlp", "transcription", "qp", "compiler", "api", "runtime"]
-NATIVE_LAYERS = ["bindings", "cuda", "cpu", "core/qp", "core/linalg", "core"]
+NATIVE_LAYERS = ["bindings", "cuda", "cpu", "core/sqp", "core/qp", "core/linalg", "core"]
 UNSTABLE = r"\bjax(\.| import .*\b)(_src|core|extend|experimental|interpreters)\b"
 
 

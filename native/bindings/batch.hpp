@@ -25,8 +25,6 @@ class BatchedArray {
     }
   }
 
-  ffi::DataType type() const { return type_; }
-
   // A dimension of one problem's array.
   int dimension(int axis) const { return static_cast<int>(shape_[rank_ + axis]); }
 
@@ -41,9 +39,6 @@ class BatchedArray {
   }
 
   double* data() const { return static_cast<double*>(data_); }
-  const void* end() const {
-    return static_cast<char*>(data_) + product(0, shape_.size()) * ffi::ByteWidth(type_);
-  }
   std::int64_t batch_size(int axis) const { return shape_[axis]; }
 
   // The array of problem `index`, counted in row-major order over the batch of `whole`.

@@ -1,12 +1,12 @@
 #include "cpu_handlers.hpp"
 
 #include <algorithm>
-#include <cstring>
 
 #include "../cpu/machine_code.hpp"
 #include "../cpu/pcg.hpp"
 #include "../cpu/runtime.hpp"
 #include "qp_call.hpp"
+#include "solve_programs.hpp"
 
 namespace turbompc {
 namespace {
@@ -15,8 +15,6 @@ namespace {
 // terms add to, would not stay in cache.
 constexpr std::int64_t kMostProblemsPerSumTask = 8;
 constexpr std::int64_t kSumTaskEntries = 1 << 15;
-// Formulas are short: a task of fewer entries is not worth waking a thread for.
-constexpr std::int64_t kFormulaTaskEntries = 1 << 13;
 
 Pool pool_of(ffi::ThreadPool& threads) {
   return {static_cast<int>(threads.num_threads()),
@@ -49,7 +47,7 @@ ffi::Error solve_qp(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> bounded,
       for (int i = 0; i < kOutputs; ++i) lane.out[i] = outputs[i].of(problem, whole);
     }
     const QpJob job{shape, read_settings(attributes), bounded.typed_data(),
-                    choose_simd(shape, whole.problems())};
+                    choose_simd(shape.horizon, shape.variables, whole.problems())};
     if (static_cast<Linear>(integer(attributes, "linear")) == Linear::kCholesky) {
       return solve_batch(pool_of(threads), job, lanes);
     }
@@ -125,61 +123,25 @@ ffi::Error run_sums(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> program,
   });
 }
 
-std::vector<FormulaArray> formula_arrays(const std::vector<BatchedArray>& arrays) {
-  std::vector<FormulaArray> described;
-  described.reserve(arrays.size());
-  for (const BatchedArray& array : arrays) {
-    const Element type = array.type() == ffi::DataType::PRED  ? Element::kFlag
-                         : array.type() == ffi::DataType::S64 ? Element::kInteger
-                                                              : Element::kReal;
-    if (type == Element::kReal && array.type() != ffi::DataType::F64) {
-      throw std::invalid_argument("a formula takes only float64, int64 and bool arrays");
-    }
-    described.push_back({nullptr, static_cast<int>(array.elements()), type, array.end()});
-  }
-  return described;
-}
-
-// The first input says whether a problem is wanted. If it is not, each output is a copy of the
-// input that `fallbacks` names, or is left unwritten if that is negative.
-ffi::Error run_formula(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> program,
-                       ffi::Buffer<ffi::F64> constants, ffi::Buffer<ffi::S32> fallbacks,
-                       ffi::RemainingArgs arguments, ffi::RemainingRets results,
-                       ffi::Dictionary attributes) {
+// The arguments are those of sqp::Given, and then the further inputs of the problem's functions.
+ffi::Error solve_whole(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> key,
+                       ffi::Buffer<ffi::F64> constants, ffi::RemainingArgs arguments,
+                       ffi::RemainingRets results, std::int64_t rank) {
   return guarded([&] {
-    const int rank = integer(attributes, "rank");
-    const auto inputs = batched(arguments, rank), outputs = batched(results, rank);
-    const auto described_inputs = formula_arrays(inputs),
-               described_outputs = formula_arrays(outputs);
-    const Formula formula{program.typed_data(), constants.typed_data(),
-                          integer(attributes, "register_size"), integer(attributes, "registers")};
+    const SolveProgram& program = find_solve_program(key.typed_data());
+    const auto inputs = batched(arguments, int(rank)), outputs = batched(results, int(rank));
     const BatchedArray& whole = outputs.at(0);
-    const std::int64_t count = whole.problems();
-    const std::int64_t share = 1 + kFormulaTaskEntries / formula.register_size;
-    const std::size_t bytes =
-        (sizeof(double) * formula.register_size + sizeof(void*)) * formula.registers;
-    const Kernels& core = kernels();
-    parallel_for(pool_of(threads), (count + share - 1) / share, bytes,
-                 [&](int task, void* registers) {
-                   auto in = described_inputs, out = described_outputs;
-                   for (auto problem = task * share; problem < std::min(count, (task + 1) * share);
-                        ++problem) {
-                     for (std::size_t i = 0; i < in.size(); ++i)
-                       in[i].data = inputs[i].untyped(problem, whole);
-                     for (std::size_t i = 0; i < out.size(); ++i)
-                       out[i].data = outputs[i].untyped(problem, whole);
-                     if (*static_cast<const bool*>(in[0].data)) {
-                       core.run_formula(formula, in.data(), out.data(), registers);
-                       continue;
-                     }
-                     for (std::size_t i = 0; i < out.size(); ++i) {
-                       const std::int32_t source = fallbacks.typed_data()[i];
-                       if (source < 0 || out[i].size == 0) continue;
-                       std::memcpy(out[i].data, in[source].data,
-                                   out[i].size * ffi::ByteWidth(outputs[i].type()));
-                     }
-                   }
-                 });
+    if (whole.problems() == 0) return;
+    for (const BatchedArray& input : inputs) input.of(0, whole);  // no thread may throw
+    const auto locate = [&](int problem, Lane& lane, const double** further) {
+      for (std::size_t i = 0; i < inputs.size(); ++i) {
+        (i < sqp::kGivenCount ? lane.in[i] : further[i - sqp::kGivenCount]) =
+            inputs[i].of(problem, whole);
+      }
+      for (std::size_t i = 0; i < outputs.size(); ++i) lane.out[i] = outputs[i].of(problem, whole);
+    };
+    SolveQueue queue{constants.typed_data(), int(whole.problems()), std::ref(locate)};
+    solve_batch(pool_of(threads), program, queue);
   });
 }
 
@@ -210,12 +172,11 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(TurbompcRunSums, turbompc::run_sums,
                                   .RemainingRets()
                                   .Attrs());
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(TurbompcRunFormula, turbompc::run_formula,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(TurbompcSolve, turbompc::solve_whole,
                               ffi::Ffi::Bind()
                                   .Ctx<ffi::ThreadPool>()
                                   .Arg<ffi::Buffer<ffi::S32>>()
                                   .Arg<ffi::Buffer<ffi::F64>>()
-                                  .Arg<ffi::Buffer<ffi::S32>>()
                                   .RemainingArgs()
                                   .RemainingRets()
-                                  .Attrs());
+                                  .Attr<std::int64_t>("rank"));

@@ -6,6 +6,7 @@
 #include "../cpu/runtime.hpp"
 #include "cpu_handlers.hpp"
 #include "qp_call.hpp"
+#include "solve_programs.hpp"
 
 namespace py = pybind11;
 using namespace turbompc;
@@ -39,7 +40,7 @@ void solve_qp(const std::vector<std::int32_t>& bounded, const std::vector<py::bu
   Lane lane{};
   for (int i = 0; i < kInputs; ++i) lane.in[i] = inputs[i].data();
   for (int i = 0; i < kOutputs; ++i) lane.out[i] = outputs[i].data();
-  const QpJob job{shape, read_settings(attributes), bounded.data(), choose_simd(shape, 1)};
+  const QpJob job{shape, read_settings(attributes), bounded.data(), Simd::kWithinBlocks};
   solve_batch(Pool{1, {}}, job, {lane});
 }
 
@@ -51,16 +52,22 @@ PYBIND11_MODULE(_native, module) {
     handlers["turbompc_solve_qp"] = py::capsule(reinterpret_cast<void*>(TurbompcSolveQp));
     handlers["turbompc_pcg_system"] = py::capsule(reinterpret_cast<void*>(TurbompcPcgSystem));
     handlers["turbompc_run_sums"] = py::capsule(reinterpret_cast<void*>(TurbompcRunSums));
-    handlers["turbompc_run_formula"] = py::capsule(reinterpret_cast<void*>(TurbompcRunFormula));
+    handlers["turbompc_solve"] = py::capsule(reinterpret_cast<void*>(TurbompcSolve));
     return handlers;
   });
   module.def("solve_qp", solve_qp);
   module.def("operations", [] {
 #define TG_NAME(name) #name,
-    return std::vector<std::string>{TG_OPERATIONS(TG_NAME)};
+    return std::vector<std::string>{TG_FUNCTIONS(TG_NAME)};
 #undef TG_NAME
   });
   module.def("register_code", register_code);
+  module.def("register_solve", [](const CodeKey& key, const py::dict& values) {
+    register_solve_program(key, read_solve_program(HostAttributes{values}));
+  });
+  module.def("row_span", [](int horizon, int variables, std::size_t batch) {
+    return choose_simd(horizon, variables, batch) == Simd::kWithinBlocks ? kernels().width : 1;
+  });
   module.def("instruction_sets", [] {
     std::vector<std::string> names;
     for (const Kernels* build : supported_kernels()) names.push_back(build->name);

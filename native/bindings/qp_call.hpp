@@ -45,6 +45,11 @@ inline void check_indexable(double entries) {
   }
 }
 
+inline void check_indexable(const Shape& shape) {
+  check_indexable((shape.horizon + 1.0) * shape.variables *
+                  std::max(2 * shape.variables, shape.general + shape.bounds));
+}
+
 template <class Array, class Attributes>
 Shape read_shape(const std::vector<Array>& inputs, const std::vector<Array>& outputs,
                  const Attributes& attributes) {
@@ -64,8 +69,7 @@ Shape read_shape(const std::vector<Array>& inputs, const std::vector<Array>& out
   shape.cones = integer(attributes, "cones");
   shape.cone_rows = integer(attributes, "cone_rows");
   for (int i = 0; i < kInputs; ++i) shape.stages[i] = inputs[i].dimension(0);
-  check_indexable((shape.horizon + 1.0) * shape.variables *
-                  std::max(2 * shape.variables, shape.general + shape.bounds));
+  check_indexable(shape);
   return shape;
 }
 

@@ -40,6 +40,7 @@ enum Input {
 };
 
 enum Output { kSolution, kSolvedCostates, kSolvedMultipliers, kInfo, kOutputs };
+constexpr int kMostOutputs = 6;  // a whole solve has more
 
 // A problem that is not wanted is skipped, and its outputs are zero.
 // kMultiplierChange is for a derivative: how far a parameter may move its solution's multipliers.
@@ -54,7 +55,8 @@ enum Request {
   kColdStart,
   kNeedsProof,
   kRestoration,
-  kRequestSize
+  kRequestSize,
+  kDeadline = kRequestSize  // on Settings::clock. Only a whole solve gives one.
 };
 
 enum InfoEntry { kStatus, kIterations, kPrimalResidual, kDualResidual, kRegularisation, kInfoSize };
@@ -98,12 +100,13 @@ struct Settings {
   double admm_relaxation;
   int admm_rho_interval;
   double admm_rho_ratio;
+  double (*clock)();  // in seconds, or null if there is no deadline
 };
 
 // One problem of a batch.
 struct Lane {
   const double* in[kInputs];
-  double* out[kOutputs];
+  double* out[kMostOutputs];
 };
 
 // One system S d = b by itself, for a loop that runs elsewhere. tridiagonal.hpp has S's layout.

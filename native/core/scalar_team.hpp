@@ -51,12 +51,9 @@ struct ScalarTeam : Members {
   TG_INLINE static double entry(double v) { return v; }
   TG_INLINE static double without_first(int, double v) { return v; }
 
-  // Returns a number whose sum over the team is zero if all entries are finite.
-  TG_INLINE double load(double* to, int /*stride*/, Input input, int rows, int columns) const {
+  TG_INLINE void load(double* to, int /*stride*/, Input input, int rows, int columns) const {
     const double* from = this->source(input);
-    double poison = 0.0;
-    for_each(rows * columns, [&](int i) { poison += (to[i] = from[i]) * 0.0; });
-    return poison;
+    for_each(rows * columns, [&](int i) { to[i] = from[i]; });
   }
 
   TG_INLINE void store(Output output, const double* from, int /*stride*/, int rows,

@@ -76,6 +76,8 @@ struct Qp {
 
   Stack<Real> hessian, cross, dynamics, next_dynamics, general;
   Real *gradient, *lower, *upper, *inverse_weight;  // the last three: inequality rows only
+  Real* offsets;                                    // the rows' values at x = 0
+  Real* request;
 
   // Equilibration. The matrices stay as given: scales only enter the method's weights.
   Real* column_scale;  // [width]
@@ -115,12 +117,13 @@ struct Qp {
 
     const int variables = nodes * width, all_rows = row_count * Team::kSpan;
     const auto take = [&](int count, auto&... pieces) { ((pieces = arena.take(count)), ...); };
+    take(kDeadline + 1, request);
     take(width, column_scale, proximal);
     take(has_metric() ? width : 0, metric);
     take(has_metric() ? first_inequality : 0, give);
     take((shape.states + shape.general) * (width + 1), envelope);
     take(variables, gradient, x, px, step, work, centre, spare);
-    take(all_rows, magnitude, rows, y, row_work, row_spare, weight);
+    take(all_rows, offsets, magnitude, rows, y, row_work, row_spare, weight);
     take(all_rows - first_inequality, lower, upper, inverse_weight, stiffness, side);
     take(settings.method == Method::kAdmm ? all_rows : 0, copy);
     take(priced() ? all_rows - first_inequality : 0, price, paying);
@@ -139,6 +142,7 @@ struct Qp {
   TG_INLINE bool has_metric() const { return shape.stages[kMetric] > 0; }
   TG_INLINE bool priced() const { return shape.stages[kPrice] > 0; }
   TG_INLINE bool conic() const { return shape.cones > 0; }
+  TG_INLINE Vec asked(Request field) const { return splat<Vec>(request[field]); }
 
   TG_INLINE Real* hessian_at(int t) const {
     return hessian[hessian.count == nodes || t == 0 ? t : (t < shape.horizon ? 1 : 2)];

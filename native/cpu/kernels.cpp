@@ -2,9 +2,9 @@
 
 #include "../core/qp/solve.hpp"
 #include "cached_cholesky.hpp"
-#include "programs/formula.hpp"
 #include "programs/sums.hpp"
 #include "teams.hpp"
+#include "whole_solves.hpp"
 
 #define TG_QUOTE(name) #name
 #define TG_NAME_OF(name) TG_QUOTE(name)
@@ -38,7 +38,7 @@ void solve_group(const QpJob& job, const Lane* lanes, int count, void* workspace
 
 }  // namespace
 
-const Kernels kKernels{TG_NAME_OF(TG_BUILD), kWidth,   workspace_bytes,
-                       solve_group,          run_sums, run_formula};
+const Kernels kKernels{TG_NAME_OF(TG_BUILD), kWidth,     workspace_bytes, solve_group, run_sums,
+                       solve_bytes,          solve_whole};
 
 }  // namespace turbompc::TG_BUILD

@@ -1,12 +1,9 @@
 // The CPU core, compiled once for each instruction set and chosen at run time.
 #pragma once
 
-#include "../core/interface.hpp"
-#include "programs.hpp"
+#include "solve_program.hpp"
 
 namespace turbompc {
-
-enum class Simd { kAcrossProblems, kWithinBlocks };
 
 struct QpJob {
   Shape shape;
@@ -23,8 +20,9 @@ struct Kernels {
   // bytes at its start are zero unless it was last used for a job of the same layout.
   void (*solve)(const QpJob&, const Lane* lanes, int count, void* workspace);
   void (*run_sums)(const Sums&, const SumProblems&, void* workspace);
-  void (*run_formula)(const Formula&, const FormulaArray* inputs, const FormulaArray* outputs,
-                      void* registers);
+  std::size_t (*solve_bytes)(const SolveProgram&);
+  // Solves problems from the queue until it is empty. The workspace is as for `solve`.
+  void (*solve_whole)(const SolveProgram&, SolveQueue&, void* workspace);
 };
 
 constexpr std::size_t kWorkspaceAlignment = 64;

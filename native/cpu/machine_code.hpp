@@ -14,13 +14,6 @@ using CodeKey = std::array<std::int32_t, kKeyWords>;
 // The code is for the instruction set that is selected now. It must stay loaded for good.
 void register_code(const CodeKey& key, const std::vector<std::uintptr_t>& addresses);
 
-struct SumProgram {
-  Words cleared;
-  std::vector<SumTerm> terms;
-  const Kernels* kernels;  // that its code was made for
-  int most_tables;
-};
-
 // Throws std::invalid_argument if some of its code is not registered.
 SumProgram read_sum_program(const std::int32_t* words);
 

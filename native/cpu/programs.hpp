@@ -1,4 +1,4 @@
-// The two kinds of program that turbompc_gym/solver/compiler writes, in 32-bit integers.
+// The programs that turbompc_gym/solver/compiler writes, in 32-bit integers.
 //
 // A sum over stages (machine/program.py) runs generated machine code on slots, each a vector with a
 // lane for each (problem, stage) point. Slot 0 is zero. The program is a counted list of rows to
@@ -13,13 +13,6 @@
 //   stores     groups, each with its Store before it
 // A group is an array, a shift, and a counted list. It is about row t + shift, or the last row if
 // there are fewer, or with kByPosition the row of t's place in `stages`.
-//
-// A formula (formula/encode.py) is interpreted, on whole arrays of one problem. Its lists are
-//   constants     register, index into the constants
-//   loads         register, input
-//   instructions  operation, result register, three operand registers, the size, and a bit for
-//                 each operand that is no single number
-//   stores        register, output, whether the register is no single number
 #pragma once
 
 #include <cstddef>
@@ -37,14 +30,11 @@ namespace turbompc {
   X(sin_cos) X(tan) X(exp) X(logistic) X(tanh) X(log) X(log1p) X(atan) X(atan2) X(pow) X(fmod) \
   X(bit_and) TG_LIBM_OPERATIONS(X)
 
-#define TG_OPERATIONS(X) \
-  X(add) X(sub) X(mul) X(div) X(neg) X(mul_add) X(mul_sub) X(sub_mul) X(max) X(min) X(abs) \
-  X(lt) X(le) X(eq) X(select) X(sqrt) X(sum) X(greatest) TG_FUNCTIONS(X)
 // clang-format on
 
 enum class Operation : std::int32_t {
 #define TG_ENUMERATOR(name) name,
-  TG_OPERATIONS(TG_ENUMERATOR)
+  TG_FUNCTIONS(TG_ENUMERATOR)
 #undef TG_ENUMERATOR
 };
 
@@ -93,22 +83,6 @@ struct SumProblems {
   const double* const* inputs;
   double* const* outputs;
   int count;
-};
-
-enum class Element { kReal, kInteger, kFlag };
-
-struct FormulaArray {
-  void* data;
-  int size;
-  Element type;
-  const void* end;  // of the whole batch's buffer
-};
-
-struct Formula {
-  const std::int32_t* program;
-  const double* constants;
-  std::ptrdiff_t register_size;  // in doubles: whole vectors, and more than the largest array
-  std::ptrdiff_t registers;      // the workspace holds them, and then a pointer for each
 };
 
 }  // namespace turbompc

@@ -73,20 +73,6 @@ struct SharedLoop {
   }
 };
 
-// Equal for two jobs that arrange a workspace, and factor a matrix, in the same way.
-std::string layout_of(const QpJob& job, const Kernels& core) {
-  std::string layout = core.name;
-  const auto append = [&](const auto* values, std::size_t count) {
-    if (count > 0) layout.append(reinterpret_cast<const char*>(values), count * sizeof(*values));
-  };
-  append(&job.shape, 1);
-  append(&job.simd, 1);
-  append(&job.settings.method, 1);
-  append(&job.settings.purpose, 1);
-  append(job.bounded, table_size(job.shape));
-  return layout;
-}
-
 int usable_threads(const Pool& pool) {
   const int limit = most_threads.load();
   return std::max(1, limit > 0 ? std::min(limit, pool.threads) : pool.threads);
@@ -158,12 +144,25 @@ void parallel_for(const Pool& pool, int tasks, std::size_t workspace_bytes,
 
 // The choice depends on the sizes alone, so a problem's rounding never depends on its neighbours'
 // values or on the number of threads.
-Simd choose_simd(const Shape& shape, std::size_t batch) {
-  const std::size_t entries = std::size_t(shape.horizon) * shape.variables * shape.variables;
+Simd choose_simd(int horizon, int variables, std::size_t batch) {
+  const std::size_t entries = std::size_t(horizon) * variables * variables;
   const bool fills = 2 * batch >= std::size_t(kernels().width) && batch > 1;
-  return fills && shape.variables <= kMostVariablesAcross && entries <= kMostEntriesAcross
+  return fills && variables <= kMostVariablesAcross && entries <= kMostEntriesAcross
              ? Simd::kAcrossProblems
              : Simd::kWithinBlocks;
+}
+
+std::string layout_of(const QpJob& job, const Kernels& core) {
+  std::string layout = core.name;
+  const auto append = [&](const auto* values, std::size_t count) {
+    if (count > 0) layout.append(reinterpret_cast<const char*>(values), count * sizeof(*values));
+  };
+  append(&job.shape, 1);
+  append(&job.simd, 1);
+  append(&job.settings.method, 1);
+  append(&job.settings.purpose, 1);
+  append(job.bounded, table_size(job.shape));
+  return layout;
 }
 
 void solve_batch(const Pool& pool, const QpJob& job, const std::vector<Lane>& lanes) {
@@ -177,6 +176,16 @@ void solve_batch(const Pool& pool, const QpJob& job, const std::vector<Lane>& la
         core.solve(job, &lanes[first], std::min(group, count - first), workspace);
       },
       layout_of(job, core));
+}
+
+// Each task takes problems as it gets ready for them, so none waits for another's slow one.
+void solve_batch(const Pool& pool, const SolveProgram& program, SolveQueue& queue) {
+  const Kernels& core = *program.kernels;
+  const int group = program.simd == Simd::kAcrossProblems ? core.width : 1;
+  parallel_for(
+      pool, std::min((queue.problems + group - 1) / group, usable_threads(pool)),
+      core.solve_bytes(program),
+      [&](int, void* workspace) { core.solve_whole(program, queue, workspace); }, program.layout);
 }
 
 }  // namespace turbompc

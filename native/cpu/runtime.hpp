@@ -32,8 +32,12 @@ struct Pool {
 void parallel_for(const Pool& pool, int tasks, std::size_t workspace_bytes,
                   const std::function<void(int, void*)>& body, const std::string& layout = "");
 
-Simd choose_simd(const Shape& shape, std::size_t batch);
+Simd choose_simd(int horizon, int variables, std::size_t batch);
+
+// Equal for two jobs that arrange a workspace, and factor a matrix, in the same way.
+std::string layout_of(const QpJob& job, const Kernels& core);
 
 void solve_batch(const Pool& pool, const QpJob& job, const std::vector<Lane>& lanes);
+void solve_batch(const Pool& pool, const SolveProgram& program, SolveQueue& queue);
 
 }  // namespace turbompc

@@ -99,43 +99,35 @@ TG_INLINE void transpose(Pack (&square)[kWidth]) {
   }
 }
 
-// target[i][lane] = sources[lane][i]. Returns zero in the lanes whose entries are all finite.
-inline Pack interleave(Pack* target, const double* const* sources, std::ptrdiff_t count) {
-  Pack poison{};
+// target[i][lane] = sources[lane][i]
+inline void interleave(Pack* target, const double* const* sources, std::ptrdiff_t count) {
   std::ptrdiff_t i = 0;
   for (; i + kWidth <= count; i += kWidth) {
-    Pack square[kWidth], zeros{};
+    Pack square[kWidth];
     TG_UNROLL for (int k = 0; k < kWidth; ++k) square[k] = load_unaligned(sources[k] + i);
     transpose(square);
-    TG_UNROLL for (int k = 0; k < kWidth; ++k) {
-      target[i + k] = square[k];
-      zeros += square[k] * 0.0;
-    }
-    poison += zeros;
+    TG_UNROLL for (int k = 0; k < kWidth; ++k) target[i + k] = square[k];
   }
   for (; i < count; ++i) {
     Pack entry{};
     TG_UNROLL for (int k = 0; k < kWidth; ++k) entry[k] = sources[k][i];
     target[i] = entry;
-    poison += entry * 0.0;
   }
-  return poison;
 }
 
-// targets[lane][i] = source[i][lane] for the first `lanes` lanes.
-inline void deinterleave(double* const* targets, int lanes, const Pack* source,
-                         std::ptrdiff_t count) {
+// targets[lane][i] = source[i][lane], for each lane that has a target.
+inline void deinterleave(double* const* targets, const Pack* source, std::ptrdiff_t count) {
   std::ptrdiff_t i = 0;
   for (; i + kWidth <= count; i += kWidth) {
     Pack square[kWidth];
     TG_UNROLL for (int k = 0; k < kWidth; ++k) square[k] = source[i + k];
     transpose(square);
     TG_UNROLL for (int k = 0; k < kWidth; ++k) {
-      if (k < lanes) store_unaligned(targets[k] + i, square[k]);
+      if (targets[k]) store_unaligned(targets[k] + i, square[k]);
     }
   }
-  for (; i < count; ++i) {
-    for (int k = 0; k < lanes; ++k) targets[k][i] = source[i][k];
+  for (int k = 0; k < kWidth; ++k) {
+    for (std::ptrdiff_t j = i; targets[k] && j < count; ++j) targets[k][j] = source[j][k];
   }
 }
 

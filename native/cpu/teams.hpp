@@ -36,7 +36,8 @@ struct OneThread {
   TG_INLINE static double sqrt(double v) { return __builtin_sqrt(v); }
 };
 
-// SIMD across problems. Lanes beyond `count` repeat the last problem, and are not stored.
+// SIMD across problems. Lanes beyond `count` repeat the last problem. Neither they, nor
+// one whose outputs are null, are stored.
 struct AcrossProblems : OneThread {
   using Real = Pack;
   static constexpr int kSpan = 1;
@@ -52,23 +53,22 @@ struct AcrossProblems : OneThread {
 
   const Lane& lane(int k) const { return lanes[k < count ? k : count - 1]; }
 
-  // Copies rows x columns of an input. Returns a Vec whose sum is zero if all are finite.
-  Pack load(Pack* target, int /*stride*/, Input input, int rows, int columns) const {
+  void load(Pack* target, int /*stride*/, int input, int rows, int columns) const {
     const double* sources[kWidth];
     for (int k = 0; k < kWidth; ++k) sources[k] = lane(k).in[input];
-    return interleave(target, sources, std::ptrdiff_t{rows} * columns);
+    interleave(target, sources, std::ptrdiff_t{rows} * columns);
   }
 
-  void store(Output output, const Pack* source, int /*stride*/, int rows, int columns) const {
+  void store(int output, const Pack* source, int /*stride*/, int rows, int columns) const {
     double* targets[kWidth];
-    for (int k = 0; k < kWidth; ++k) targets[k] = lane(k).out[output];
-    deinterleave(targets, count, source, std::ptrdiff_t{rows} * columns);
+    for (int k = 0; k < kWidth; ++k) targets[k] = k < count ? lanes[k].out[output] : nullptr;
+    deinterleave(targets, source, std::ptrdiff_t{rows} * columns);
   }
 
-  Pack request(Request field) const {
-    Pack value{};
-    for (int k = 0; k < kWidth; ++k) value[k] = lane(k).in[kRequest][field];
-    return value;
+  void record(int output, Pack place, Pack value, PackMask which) const {
+    for (int k = 0; k < count; ++k) {
+      if (which[k]) lanes[k].out[output][static_cast<std::ptrdiff_t>(place[k])] = value[k];
+    }
   }
 
   void report(InfoEntry field, Pack value) const {
@@ -95,42 +95,34 @@ struct WithinBlocks : OneThread {
     return positions(Indices{}) < double(count) ? Pack{} : v;
   }
 
-  Pack load(double* target, int stride, Input input, int rows, int columns) const {
+  void load(double* target, int stride, int input, int rows, int columns) const {
     const double* source = lane->in[input];
     const double* const end = source + std::ptrdiff_t{rows} * columns;
     const int whole = columns / kWidth * kWidth;
     const bool padded = stride > columns;
-    Pack poison{};
     for (int i = 0; i < rows; ++i, source += columns, target += stride) {
       int j = 0;
-      for (; j < whole; j += kWidth) {
-        const Pack chunk = load_unaligned(source + j);
-        store_unaligned(target + j, chunk);
-        poison += chunk * 0.0;
-      }
+      for (; j < whole; j += kWidth) store_unaligned(target + j, load_unaligned(source + j));
       if (padded && end - (source + j) >= kWidth) {
         const PackMask inside = positions(Indices{}) < double(columns - j);
-        const Pack chunk = inside ? load_unaligned(source + j) : Pack{};
-        store_unaligned(target + j, chunk);
-        poison += chunk * 0.0;
+        store_unaligned(target + j, inside ? load_unaligned(source + j) : Pack{});
         continue;
       }
-      for (; j < stride; ++j) {
-        target[j] = j < columns ? source[j] : 0.0;
-        poison += target[j] * 0.0;
-      }
+      for (; j < stride; ++j) target[j] = j < columns ? source[j] : 0.0;
     }
-    return poison;
   }
 
-  void store(Output output, const double* source, int stride, int rows, int columns) const {
+  void store(int output, const double* source, int stride, int rows, int columns) const {
     double* target = lane->out[output];
     for (int i = 0; i < rows; ++i, source += stride, target += columns) {
       for (int j = 0; j < columns; ++j) target[j] = source[j];
     }
   }
 
-  Pack request(Request field) const { return splat<Pack>(lane->in[kRequest][field]); }
+  void record(int output, Pack place, Pack value, PackMask which) const {
+    if (which[0]) lane->out[output][static_cast<std::ptrdiff_t>(place[0])] = value[0];
+  }
+
   void report(InfoEntry field, Pack value) const { lane->out[kInfo][field] = value[0]; }
 };
 

@@ -61,6 +61,7 @@ __device__ void take_round(const Team& team, const QpJob& job, const Round& roun
   Qp<Team>& qp = problem.qp;
   Loop<Steps> loop = problem.loop;
   if (round.first) {
+    load(team, qp);
     loop.start(team, qp, job.settings);
   } else {
     if (!loop.running()) return;

@@ -26,11 +26,12 @@ __device__ void solve_in_block(const Team& team, const QpJob& job, const Workspa
     new (place) Header<LinearSolver>(job, arenas);
   });
   auto& header = *static_cast<Header<LinearSolver>*>(place);
-  if (job.settings.method == Method::kAdmm) {
-    iterate<Admm<Team>>(team, header.qp, header.linear, job.settings);
-  } else {
-    iterate<Newton<Team>>(team, header.qp, header.linear, job.settings);
-  }
+  Qp<Team>& qp = header.qp;
+  load(team, qp);
+  finish(team, qp,
+         job.settings.method == Method::kAdmm
+             ? iterate<Admm<Team>>(team, qp, header.linear, job.settings)
+             : iterate<Newton<Team>>(team, qp, header.linear, job.settings));
 }
 
 // One kernel for every method and linear solver, as they share most of their code.

@@ -15,14 +15,13 @@ from .api.guesses import CheckedGuess, checked_guess
 from .api.options import Options
 from .api.problem import Problem
 from .api.solution import Guess, Solution
-from .api.status import Diagnosis, Status
+from .api.status import Diagnosis
 from .compiler.terms import ParameterLeaves
-from .nlp.context import NlpInputs, SolveContext, SolveInfo
-from .nlp.diagnosis import blank_diagnosis, diagnose
+from .nlp.context import NlpInputs, SolutionValues, SolveContext, SolveInfo
+from .nlp.diagnosis import blank_diagnosis
+from .nlp.forward import Result, solve_from_start
 from .nlp.guesses import start_from
-from .nlp.linear_quadratic import solve_linear_quadratic
-from .nlp.sensitivity import SolutionValues, tangent_of
-from .nlp.sqp.loop import solve_nonlinear
+from .nlp.sensitivity import tangent_of
 from .nlp.starts import Start, cold_start, first_point
 from .runtime.arrays import scaled
 from .runtime.sharding import on_any_mesh
@@ -31,8 +30,6 @@ from .transcription.scaled_problem import ScaledProblem
 from .transcription.translation import Translation
 
 _DEFAULTS = Options()
-
-_Result = tuple[SolutionValues, SolveInfo, Diagnosis]
 
 
 @on_any_mesh
@@ -144,35 +141,21 @@ def _solve(
 ) -> Solution:
     inputs = _inputs(nlp, translation, leaves, given)
     start = start_from(nlp, translation, options, *jax.lax.stop_gradient((inputs, guess)))
-    forward = jax.custom_jvp(jax.jit(partial(_forward, nlp, options)))  # the rule reuses its trace
+    # With the jit, the derivative's rule reuses the trace.
+    forward = jax.custom_jvp(jax.jit(partial(solve_from_start, nlp, options)))
     forward.defjvp(partial(_forward_jvp, forward, nlp, options), symbolic_zeros=True)
     values, info, diagnosis = forward(inputs, start)
     inner = _as_solution(nlp, values, *jax.lax.stop_gradient((info, diagnosis)))
     return translation.from_inner(inner)
 
 
-def _forward(nlp: ScaledProblem, options: Options, inputs: NlpInputs, start: Start) -> _Result:
-    context = SolveContext(nlp, options, inputs)
-    is_a_qp = nlp.affine and nlp.quadratic and options.step_length in (None, 1.0)
-    point, info = (solve_linear_quadratic if is_a_qp else solve_nonlinear)(context, start)
-
-    arrays, bounds = context.evaluate(("cost", "values"), point), context.bounds
-    slacks = jnp.where(
-        info.status == Status.SOLVED,
-        bounds.slacks(arrays.values, point.multipliers),
-        jnp.where(bounds.soft, bounds.violation(arrays.values), 0.0),
-    )
-    values = SolutionValues(point, slacks, arrays.cost[0] + bounds.slack_penalty(slacks))
-    return values, info, diagnose(context, point, info)
-
-
 def _forward_jvp(
-    forward: Callable[..., _Result],
+    forward: Callable[..., Result],
     nlp: ScaledProblem,
     options: Options,
     primals: tuple[NlpInputs, Start],
     tangents: PyTree,
-) -> tuple[_Result, PyTree]:
+) -> tuple[Result, PyTree]:
     values, info, _ = result = forward(*primals)
     zeros = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), result)
     dots = jax.tree.map(lambda dot: None if _is_zero(dot) else dot, tangents[0])

@@ -135,4 +135,9 @@ TG_FN void fill(const Team& team, typename Team::Real* vector, int count, double
                 [&](int i) { Qp<Team>::vecs(vector)[i] = splat<typename Team::Vec>(value); });
 }
 
+template <class Team, class Real>
+TG_FN void copy(const Team& team, Real* target, const Real* source, int count) {
+  team.for_each(count, [&](int i) { Qp<Team>::vecs(target)[i] = Qp<Team>::vecs(source)[i]; });
+}
+
 }  // namespace turbompc::TG_BUILD

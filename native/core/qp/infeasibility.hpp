@@ -92,7 +92,7 @@ TG_FN MaskOf<Vec> proves_infeasibility(const Team& team, Qp<Team>& qp, const Set
                                        MaskOf<Vec> which) {
   using Q = Qp<Team>;
   const MaskOf<Vec> far = excludes_nearby_points(team, qp, settings, qp.row_work) && which;
-  const MaskOf<Vec> enough = team.request(kNeedsProof) == 0.0;
+  const MaskOf<Vec> enough = qp.asked(kNeedsProof) == 0.0;
   if (!team.any(far && !enough)) return far;
   MaskOf<Vec> proved = cancels(team, qp, qp.row_work);
   proved = proved || enough;

@@ -24,6 +24,8 @@ struct Info {
 
   TG_INLINE MaskOf<Vec> running() const { return status == double{kRunning}; }
 
+  TG_INLINE Vec reported_primal() const { return larger(primal, fixed_violation); }
+
   TG_INLINE void stop(MaskOf<Vec> which, Status why) {
     status = which && running() ? splat<Vec>(double(why)) : status;
   }
@@ -114,8 +116,9 @@ TG_FN Info<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settings) 
   Info<Vec> info{};
   info.status = splat<Vec>(double{kRunning});
   info.primal = info.dual = splat<Vec>(kNan);
-  info.regularisation = team.request(kFirstRegularisation);
-  info.stop(!load(team, qp, settings.purpose), kNonFinite);
+  info.regularisation = qp.asked(kFirstRegularisation);
+  info.stop(qp.asked(kWanted) == 0.0, kSolved);
+  info.stop(!take_start(team, qp, settings.purpose), kNonFinite);
 
   const double acceptable = derivative ? kInfinity : settings.acceptable_violation;
   Vec fixed = qp.conic() ? open_cones(team, qp, acceptable) : Vec{};
@@ -144,7 +147,7 @@ TG_FN Info<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settings) 
   } else {
     info.fixed_violation = fixed;
   }
-  if (qp.has_metric()) load_metric(team, qp);
+  if (qp.has_metric()) soften_dynamics(team, qp);
   scale_columns(team, qp);
   measure_rows(team, qp);
   info.continued = info.regularisation > 0.0;
@@ -168,7 +171,7 @@ TG_FN void finish(const Team& team, const Qp<Team>& qp, const Info<Vec>& info) {
   store(team, qp);
   team.report(kStatus, info.status);
   team.report(kIterations, info.iterations);
-  team.report(kPrimalResidual, larger(info.primal, info.fixed_violation));
+  team.report(kPrimalResidual, info.reported_primal());
   team.report(kDualResidual, info.dual);
   team.report(kRegularisation, info.regularisation);
 }

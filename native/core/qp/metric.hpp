@@ -25,13 +25,11 @@ TG_INLINE Vec metric_or(const Qp<Team>& qp, int j, MaskOf<Vec> used, Vec own) {
 }
 
 template <class Team>
-TG_FN void load_metric(const Team& team, Qp<Team>& qp) {
+TG_FN void soften_dynamics(const Team& team, Qp<Team>& qp) {
   using Real = typename Team::Real;
   fill(team, qp.give, qp.dynamics_count, 0.0);
-  fill(team, qp.metric, qp.chunks, 0.0);
-  team.load(qp.metric, qp.width, kMetric, 1, qp.shape.variables);
-  if (!team.any(team.request(kRestoration) != 0.0)) return;
-  const Real share = team.entry(team.request(kRestoration));
+  if (!team.any(qp.asked(kRestoration) != 0.0)) return;
+  const Real share = qp.request[kRestoration];
   const int states = qp.shape.states;
   team.for_each(qp.shape.horizon, states, [&](int t, int i) {
     qp.give[t * states + i] = share != 0.0 ? 1.0 / qp.metric[i] : Real{};
@@ -52,8 +50,8 @@ TG_FN void load_metric(const Team& team, Qp<Team>& qp) {
 template <class Team>
 TG_FN void convexify(const Team& team, Qp<Team>& qp) {
   using Real = typename Team::Real;
-  if (qp.hessian.count != qp.nodes || !team.any(team.request(kFirstRegularisation) > 0.0)) return;
-  const Real amount = team.entry(team.request(kFirstRegularisation));
+  if (qp.hessian.count != qp.nodes || !team.any(qp.asked(kFirstRegularisation) > 0.0)) return;
+  const Real amount = qp.request[kFirstRegularisation];
   const Real mirrored = 2.0 * amount / (amount + kHalfMirrored);
   team.for_each(qp.nodes, qp.shape.variables, [&](int t, int j) {
     const Real* multipliers = qp.y + qp.first_inequality + t * qp.inequalities + qp.shape.general;
@@ -78,7 +76,7 @@ TG_FN void count_metric(const Team& team, const Qp<Team>& qp, MaskOf<Vec> used,
     least = smaller(least, qp.metric[j] * qp.column_scale[j] * qp.column_scale[j]);
   }
   cost.scale = used ? larger(cost.scale, kSlopeShare * splat<Vec>(least)) : cost.scale;
-  const auto restoring = team.request(kRestoration) != 0.0;
+  const auto restoring = qp.asked(kRestoration) != 0.0;
   cost.curvature = restoring ? splat<Vec>(1.0) : cost.curvature;
   cost.least = restoring ? splat<Vec>(1.0) : cost.least;
 }

@@ -255,7 +255,7 @@ struct Newton {
 
   TG_FN void set_penalties(const Team& team, Q& qp) {
     const Vec rho = kRho * balance * info.cost.scale;
-    const bool soft_dynamics = team.any(team.request(kRestoration) != 0.0);
+    const bool soft_dynamics = team.any(qp.asked(kRestoration) != 0.0);
     equality_compliance = 1.0 / rho;
     inequality_compliance = 1.0 / (level * balance * info.cost.scale);
     team.for_each(qp.dynamics_count, [&](int i) {

@@ -165,7 +165,7 @@ TG_FN void measure_residuals(const Team& team, Qp<Team>& qp, const Settings& set
     units.whole =
         units.length * (cost.curvature > 0.0 ? smaller(cost.curvature, kStiffest) : cost.scale);
     const Vec force = larger(norm(team, qp.y, qp.row_count), info.right_side) / kGradientShare;
-    const Vec reach = force / team.request(kMultiplierChange);
+    const Vec reach = force / qp.asked(kMultiplierChange);
     units.whole = force > 0.0 ? smaller(units.whole, force) : units.whole;
     row_unit = reach > 0.0 ? smaller(units.length, reach) : units.length;
   } else if (team.any(cost.curvature < 1.0)) {

@@ -7,6 +7,15 @@
 
 namespace turbompc::TG_BUILD {
 
+template <class Vec>
+TG_INLINE MaskOf<Vec> past([[maybe_unused]] const Settings& settings,
+                           [[maybe_unused]] Vec deadline) {
+#if !defined(__CUDA_ARCH__)
+  if (settings.clock) return deadline <= settings.clock();
+#endif
+  return MaskOf<Vec>{};
+}
+
 // An iteration is `prepare`, a linear solve of qp.step, and `advance`. A driver whose linear solver
 // runs elsewhere keeps this between the two.
 template <class Method>
@@ -32,14 +41,15 @@ struct Loop {
     return team.any(running() && factored);
   }
 
-  // Also stops the problems that have used up their iterations.
+  // Also stops the problems that have used up their iterations, or their time.
   template <class Team, class Vec = typename Team::Vec>
   TG_INLINE void advance(const Team& team, Qp<Team>& qp, const Settings& settings) {
     const auto ran = running();
     auto& info = method.info;
     method.advance(team, qp, settings, factored);
     info.iterations += ran ? splat<Vec>(1.0) : Vec{};
-    const auto spent = running() && info.iterations >= double(settings.max_iterations);
+    const auto spent = running() && (info.iterations >= double(settings.max_iterations) ||
+                                     past(settings, qp.asked(kDeadline)));
     if (!team.any(spent)) return;
     if (settings.purpose == Purpose::kWhole) {
       move_inside_bounds(team, qp, spent);
@@ -52,7 +62,8 @@ struct Loop {
 };
 
 template <class Method, class Team, class LinearSolver>
-TG_FN void iterate(const Team& team, Qp<Team>& qp, LinearSolver& linear, const Settings& settings) {
+TG_FN Info<typename Team::Vec> iterate(const Team& team, Qp<Team>& qp, LinearSolver& linear,
+                                       const Settings& settings) {
   const auto factor = [&](auto... how) { return linear.factor(team, qp, how...); };
   Loop<Method> loop;
   for (loop.start(team, qp, settings); team.any(loop.running()); loop.advance(team, qp, settings)) {
@@ -64,7 +75,16 @@ TG_FN void iterate(const Team& team, Qp<Team>& qp, LinearSolver& linear, const S
       loop.factored = linear.solve(team, qp, qp.step);
     }
   }
-  finish(team, qp, loop.method.info);
+  return loop.method.info;
+}
+
+// For a QP that is already in its workspace. Its solution stays there.
+template <class Team, class LinearSolver>
+TG_FN Info<typename Team::Vec> solve_in_place(const Team& team, Qp<Team>& qp, LinearSolver& linear,
+                                              const Settings& settings) {
+  if (settings.method == Method::kAdmm) return iterate<Admm<Team>>(team, qp, linear, settings);
+  if (qp.priced() || qp.conic()) return iterate<Newton<Team>>(team, qp, linear, settings);
+  return iterate<Newton<Team, true>>(team, qp, linear, settings);
 }
 
 // Reals of workspace that `solve` needs.
@@ -82,13 +102,8 @@ TG_FN void solve(const Team& team, const Shape& shape, const Settings& settings,
   Arena<Team> arena{workspace};
   Qp<Team> qp(shape, settings, bounded, arena);
   LinearSolver<Team> linear(qp, arena);
-  if (settings.method == Method::kAdmm) {
-    iterate<Admm<Team>>(team, qp, linear, settings);
-  } else if (qp.priced() || qp.conic()) {
-    iterate<Newton<Team>>(team, qp, linear, settings);
-  } else {
-    iterate<Newton<Team, true>>(team, qp, linear, settings);
-  }
+  load(team, qp);
+  finish(team, qp, solve_in_place(team, qp, linear, settings));
 }
 
 }  // namespace turbompc::TG_BUILD

@@ -32,7 +32,6 @@ TG_FN MaskOf<Vec> move_inside_bounds(const Team& team, Qp<Team>& qp, MaskOf<Vec>
   using Real = typename Team::Real;
   const Shape& shape = qp.shape;
   if (shape.bounds == 0) return MaskOf<Vec>{};
-  load_stages(team, qp, qp.row_spare, qp.inequalities, kValues, qp.nodes, qp.inequalities);
   const auto chosen = team.entry(which ? splat<Vec>(1.0) : Vec{}) != 0.0;
   Real moved{};
   // Two rows may bound one variable, so a stage stays with one member, and the clipping comes last.
@@ -41,7 +40,7 @@ TG_FN MaskOf<Vec> move_inside_bounds(const Team& team, Qp<Team>& qp, MaskOf<Vec>
       for (int i = 0; i < shape.bounds; ++i) {
         if (t == 0 && qp.bounded[i] < shape.pinned) continue;
         const int row = t * qp.inequalities + shape.general + i;
-        const Real offset = qp.row_spare[row];
+        const Real offset = qp.offsets[qp.first_inequality + row];
         Real& x = qp.x[t * qp.width + qp.bounded[i]];
         const Real wanted = position(x, qp.lower[row] - offset, qp.upper[row] - offset,
                                      qp.y[qp.first_inequality + row]);
@@ -67,7 +66,7 @@ TG_FN void recompute_products(const Team& team, Qp<Team>& qp, MaskOf<Vec> which)
   team.for_each(qp.variable_count, [&](int i) {
     Q::vecs(qp.px)[i] = which ? Q::vecs(qp.work)[i] : Q::vecs(qp.px)[i];
   });
-  load_offsets(team, qp, qp.row_spare);
+  copy(team, qp.row_spare, qp.offsets, qp.row_count);
   add_rows(team, qp, qp.row_spare, qp.x);
   team.for_each(qp.row_count, [&](int i) {
     Q::vecs(qp.rows)[i] = which ? Q::vecs(qp.row_spare)[i] : Q::vecs(qp.rows)[i];

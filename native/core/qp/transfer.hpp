@@ -1,4 +1,4 @@
-// Moves problems between the caller's arrays and the core's layout.
+// Moves problems between the caller's arrays and the core's layout, and checks what has arrived.
 #pragma once
 
 #include "../linalg/operators.hpp"
@@ -13,11 +13,7 @@ TG_FN void fill_padding(const Team& team, Qp<Team>& qp) {
     Real* const vectors[] = {qp.x, qp.px, qp.work};
     for (Real* vector : vectors) fill(team, vector, qp.variable_count, 0.0);
     const int ends[] = {qp.dynamics_count, qp.row_count};
-    for (const int end : ends) {
-      const int last = (end - 1) * Team::kSpan;
-      fill(team, qp.y + last, 1, 0.0);
-      fill(team, qp.magnitude + last, 1, 1.0);
-    }
+    for (const int end : ends) fill(team, qp.magnitude + (end - 1) * Team::kSpan, 1, 1.0);
     if (qp.inequalities == 0) return;
     const int last = (qp.row_count - qp.dynamics_count - 1) * Team::kSpan;
     fill(team, qp.lower + last, 1, -kInfinity);
@@ -27,28 +23,62 @@ TG_FN void fill_padding(const Team& team, Qp<Team>& qp) {
   }
 }
 
-// Reads an input that has a row for each stage, or one for all. The result's sum is zero if all
-// its entries are finite.
-template <class Team, class Real, class Vec = typename Team::Vec>
-TG_INLINE Vec load_stages(const Team& team, const Qp<Team>& qp, Real* target, int stride,
-                          Input input, int stages, int size) {
-  const int given = qp.shape.stages[input];
-  const Vec found = team.load(target, stride, input, given, size);
-  team.for_each(stages - given, stride,
-                [&](int t, int j) { target[(t + 1) * stride + j] = target[j]; });
-  return found;
+// The matrices, and everything else that the caller gives.
+template <class Team>
+TG_FN void load(const Team& team, Qp<Team>& qp) {
+  using Real = typename Team::Real;
+  const Shape& shape = qp.shape;
+  const int n = shape.variables;
+  const auto stack = [&](const Stack<Real>& target, Input input, int rows) {
+    team.load(target.data, qp.width, input, target.count * rows, n);
+  };
+  // An input may have one row for all stages.
+  const auto vector = [&](Real* target, int stride, Input input, int stages, int size) {
+    const int given = shape.stages[input];
+    team.load(target, stride, input, given, size);
+    team.for_each(stages - given, stride,
+                  [&](int t, int j) { target[(t + 1) * stride + j] = target[j]; });
+  };
+  const auto inequalities = [&](Real* target, Input input) {
+    vector(target, qp.inequalities, input, qp.nodes, qp.inequalities);
+  };
+  const auto all_rows = [&](Real* target, Input of_dynamics, Input of_inequalities) {
+    if constexpr (Team::kSpan > 1) {
+      fill(team, target + (qp.dynamics_count - 1) * Team::kSpan, 1, 0.0);
+      fill(team, target + (qp.row_count - 1) * Team::kSpan, 1, 0.0);
+    }
+    vector(target, shape.states, of_dynamics, shape.horizon, shape.states);
+    inequalities(target + qp.first_inequality, of_inequalities);
+  };
+
+  fill_padding(team, qp);
+  team.load(qp.request, kRequestSize, kRequest, 1, kRequestSize);
+  stack(qp.hessian, kHessian, n);
+  stack(qp.cross, kCross, n);
+  stack(qp.dynamics, kDynamics, shape.states);
+  stack(qp.next_dynamics, kNextDynamics, shape.states);
+  stack(qp.general, kGeneral, shape.general);
+  vector(qp.gradient, qp.width, kGradient, qp.nodes, n);
+  all_rows(qp.offsets, kDefects, kValues);
+  all_rows(qp.y, kCostates, kMultipliers);
+  inequalities(qp.inverse_weight, kInverseWeight);
+  if (qp.priced()) inequalities(qp.price, kPrice);
+  inequalities(qp.lower, kLower);
+  inequalities(qp.upper, kUpper);
+  team.load(qp.x, qp.width, kStart, shape.stages[kStart], n);
+  team.load(qp.metric, qp.width, kMetric, shape.stages[kMetric], n);
 }
 
-// The rows' values at x = 0.
+// Its sum over the team is zero if all entries are finite. Four sums hide the latency of each.
 template <class Team, class Real, class Vec = typename Team::Vec>
-TG_FN Vec load_offsets(const Team& team, const Qp<Team>& qp, Real* rows) {
-  const int states = qp.shape.states, count = qp.inequalities;
-  if constexpr (Team::kSpan > 1) {
-    fill(team, rows + (qp.dynamics_count - 1) * Team::kSpan, 1, 0.0);
-    fill(team, rows + (qp.row_count - 1) * Team::kSpan, 1, 0.0);
-  }
-  const Vec found = load_stages(team, qp, rows, states, kDefects, qp.shape.horizon, states);
-  return found + load_stages(team, qp, rows + qp.first_inequality, count, kValues, qp.nodes, count);
+TG_FN Vec poison_in(const Team& team, const Real* vector, int count) {
+  const Vec* entries = Qp<Team>::vecs(vector);
+  Vec sums[4] = {};
+  team.for_each(count / 4, [&](int i) {
+    TG_UNROLL for (int k = 0; k < 4; ++k) sums[k] += entries[4 * i + k] * 0.0;
+  });
+  team.for_each(count % 4, [&](int i) { sums[0] += entries[count - 1 - i] * 0.0; });
+  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
 // Zeroes the multipliers and the free variables. The result's sum is zero if x is then finite.
@@ -67,37 +97,24 @@ TG_FN Vec forget_start(const Team& team, Qp<Team>& qp, MaskOf<Vec> which) {
   return poison;
 }
 
-// Returns whether the problem is made of numbers: nothing NaN, and only bounds infinite.
+// Finds P x and the rows' values at the start. Returns whether the problem is made of numbers:
+// nothing NaN, and only bounds infinite.
 template <class Team, class Vec = typename Team::Vec>
-TG_FN MaskOf<Vec> load(const Team& team, Qp<Team>& qp, Purpose purpose) {
+TG_FN MaskOf<Vec> take_start(const Team& team, Qp<Team>& qp, Purpose purpose) {
   using Q = Qp<Team>;
   using Real = typename Team::Real;
   const Shape& shape = qp.shape;
-  const int n = shape.variables;
-  Vec poison{};
-  const auto stack = [&](const Stack<Real>& target, Input input, int rows) {
-    poison += team.load(target.data, qp.width, input, target.count * rows, n);
-  };
-  const auto vector = [&](Real* target, int stride, Input input, int stages, int size) {
-    return load_stages(team, qp, target, stride, input, stages, size);
-  };
-  const auto inequalities = [&](Real* target, Input input) {
-    return vector(target, qp.inequalities, input, qp.nodes, qp.inequalities);
-  };
-
-  fill_padding(team, qp);
-  stack(qp.hessian, kHessian, n);
-  stack(qp.cross, kCross, n);
-  stack(qp.dynamics, kDynamics, shape.states);
-  stack(qp.next_dynamics, kNextDynamics, shape.states);
-  stack(qp.general, kGeneral, shape.general);
-  poison += vector(qp.gradient, qp.width, kGradient, qp.nodes, n);
-  poison += load_offsets(team, qp, qp.rows);
-  poison += inequalities(qp.inverse_weight, kInverseWeight);
-  if (qp.priced()) poison += inequalities(qp.price, kPrice);
-  inequalities(qp.lower, kLower);
-  inequalities(qp.upper, kUpper);
-  team.for_each(qp.row_count - qp.dynamics_count, [&](int i) {
+  const int n = shape.variables, inequality_count = qp.row_count - qp.dynamics_count;
+  Vec poison = poison_in(team, qp.gradient, qp.variable_count) +
+               poison_in(team, qp.offsets, qp.row_count) +
+               poison_in(team, qp.inverse_weight, inequality_count) +
+               poison_in(team, qp.price, qp.priced() ? inequality_count : 0);
+  const Stack<Real>* const stacks[] = {&qp.hessian, &qp.cross, &qp.dynamics, &qp.next_dynamics,
+                                       &qp.general};
+  for (const Stack<Real>* stack : stacks) {
+    poison += poison_in(team, stack->data, int(stack->count * stack->size / Team::kSpan));
+  }
+  team.for_each(inequality_count, [&](int i) {
     poison += smaller(Q::vecs(qp.upper)[i], 0.0) * 0.0 + larger(Q::vecs(qp.lower)[i], 0.0) * 0.0;
   });
 
@@ -110,15 +127,15 @@ TG_FN MaskOf<Vec> load(const Team& team, Qp<Team>& qp, Purpose purpose) {
   team.for_each(1, [&](int) { qp.diagonal_hessian = diagonal; });
 
   const bool started = shape.stages[kStart] > 0;
-  Vec in_start = vector(qp.y, shape.states, kCostates, shape.horizon, shape.states);
-  in_start += inequalities(qp.y + qp.first_inequality, kMultipliers);
+  Vec in_start = poison_in(team, qp.y, qp.row_count);
   if (started) {
-    in_start += team.load(qp.x, qp.width, kStart, qp.nodes, n);
+    in_start += poison_in(team, qp.x, qp.variable_count);
   } else {
     fill(team, qp.x, qp.variable_count, 0.0);
     fill(team, qp.px, qp.variable_count, 0.0);
   }
-  const auto cold = team.sum(in_start) != 0.0 || team.request(kColdStart) != 0.0;
+  copy(team, qp.rows, qp.offsets, qp.row_count);
+  const auto cold = team.sum(in_start) != 0.0 || qp.asked(kColdStart) != 0.0;
   poison += purpose == Purpose::kWhole && team.any(cold) ? forget_start(team, qp, cold) : in_start;
   if (started) {
     multiply_hessian(team, qp, qp.px, qp.x);

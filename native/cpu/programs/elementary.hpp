@@ -174,8 +174,6 @@ TG_INLINE void apply_function(Operation operation, Pack& result, Pack a, Pack& s
       TG_SCALAR(pow, a[k], second[k])
       TG_SCALAR(fmod, a[k], second[k])
       TG_LIBM_OPERATIONS(TG_LIBM)
-    default:
-      break;  // generated code does the arithmetic itself
   }
 #undef TG_LIBM
 #undef TG_SCALAR

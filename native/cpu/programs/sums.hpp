@@ -94,6 +94,23 @@ inline void add_at_indices(double* const* rows, const Pack* slots, Words triples
   }
 }
 
+inline void load_constants(const SumTerm& term, const double* constants, Pack* slots) {
+  slots[0] = Pack{};
+  for (const std::int32_t* word = term.constants.begin; word != term.constants.end; word += 2) {
+    slots[word[0]] = splat<Pack>(constants[word[1]]);
+  }
+}
+
+inline void compute(const SumTerm& term, Pack* slots, const double* const* tables) {
+  for (const std::int32_t* word = term.steps.begin; word != term.steps.end; word += 4) {
+    if (word[0] == kGenerated) {
+      term.pieces[word[1]](slots, tables);
+    } else {
+      apply_function(Operation(word[0]), slots[word[1]], slots[word[2]], slots[word[3]]);
+    }
+  }
+}
+
 class TermRunner {
  public:
   TermRunner(const Sums& sums, const SumTerm& term, const SumProblems& problems, void* workspace)
@@ -104,15 +121,12 @@ class TermRunner {
         tables_(reinterpret_cast<const double**>(slots_ + sums.slots)) {}
 
   void run() {
-    slots_[0] = Pack{};
-    for (const std::int32_t* word = term_.constants.begin; word != term_.constants.end; word += 2) {
-      slots_[word[0]] = splat<Pack>(sums_.constants[word[1]]);
-    }
+    load_constants(term_, sums_.constants, slots_);
     for (int loaded = -1; problem_ < problems_.count;) {
       const Points points = next_points();
       load(points, points.in_a_row && loaded == points.problem[0]);
       loaded = points.in_a_row ? points.problem[0] : -1;
-      compute();
+      compute(term_, slots_, tables_);
       points.count == kWidth ? store(points, Count<kWidth>{}) : store(points, points.count);
     }
   }
@@ -161,17 +175,6 @@ class TermRunner {
          word += 2, rows += kWidth) {
       if (word[0] != kConstants) find_rows(rows, word[0], word[1]);
       for (int k = 0; k < kWidth && word[0] == kConstants; ++k) rows[k] = sums_.constants + word[1];
-    }
-  }
-
-  TG_INLINE void compute() {
-    Pack* const slots = slots_;
-    for (const std::int32_t* word = term_.steps.begin; word != term_.steps.end; word += 4) {
-      if (word[0] == kGenerated) {
-        term_.pieces[word[1]](slots, tables_);
-      } else {
-        apply_function(Operation(word[0]), slots[word[1]], slots[word[2]], slots[word[3]]);
-      }
     }
   }
 

@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from stage_function import StageFunction, run_once
 
-from turbompc_gym.solver.compiler.formula import fused
-
 BATCH = 20  # expressions that share a compilation
 LANES, STAGES = 12, 8
 AWKWARD = [0.0, -0.0, 0.0, -0.0, 1.0, -1.0, 2.0, 0.5, -3.0, np.inf, -np.inf, np.nan]
@@ -134,7 +132,6 @@ MEANINGS = {
 OPERATIONS = ARITHMETIC | EXACT | FUNCTIONS | EXACT_FUNCTIONS
 OF_TWO = {"add", "subtract", "multiply", "divide", "maximum", "minimum", "mod"}
 OF_TWO |= {"arctan2", "power", "hypot", "logaddexp"}
-FOR_FORMULAS = [*ARITHMETIC, *ARITHMETIC, *EXACT]
 FOR_GRAPHS = [*OPERATIONS, *ARITHMETIC, *ARITHMETIC, *["multiply", "angle", "subtract"] * 4]
 
 
@@ -387,31 +384,11 @@ def graph_differences(seed, tally):
     return differences
 
 
-def formula_differences(seed, tally):
-    random = np.random.default_rng([seed, 1])
-    expressions = [draw(random, FOR_FORMULAS, 3) for _ in range(BATCH)]
-    z, p = inputs(random)
-
-    def both(z, p):
-        ours = everywhere(lambda z, p, t: fused(lambda: [f(z, p, t) for f in expressions]))
-        return ours(z, p), [by_jax(no_derivative, f)(z, p)["value"] for f in expressions]
-
-    differences = []
-    for expression, found, plain in zip(expressions, *run_once(both, z, p), strict=True):
-        expected, where = trusted(plain)
-        differences += compare(tally, expression, "formula", found, expected, where, z, p)
-        signs = np.copysign(1, found), np.copysign(1, expected)
-        zeros = where & (found == 0) & (expected == 0)
-        differences += compare(tally, expression, "sign", *signs, zeros, z, p)
-        tally["expressions"] += 1
-    return differences
-
-
 if __name__ == "__main__":
     count, first_seed = int(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 0
     totals = Counter(differences=0)
-    for seed in range(first_seed, first_seed + count // (2 * BATCH)):
-        for line in graph_differences(seed, totals) + formula_differences(seed, totals):
+    for seed in range(first_seed, first_seed + count // BATCH):
+        for line in graph_differences(seed, totals):
             print(f"seed {seed}: {line}", flush=True)
             totals["differences"] += 1
         jax.clear_caches()

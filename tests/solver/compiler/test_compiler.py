@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from random_expressions import formula_differences, graph_differences
+from random_expressions import graph_differences
 
 import turbompc_gym as tg
 from turbompc_gym.solver.compiler.flatten import Depends, Value, flatten, run
-from turbompc_gym.solver.compiler.formula import fused
 from turbompc_gym.solver.compiler.graph import Graph
 from turbompc_gym.solver.compiler.rules.indexing import MISSING, gather_addresses, scatter_addresses
 from turbompc_gym.solver.compiler.rules.table import has_rule
@@ -39,13 +38,6 @@ def test_graphs_of_random_expressions_match_jax(seed):
     tally = Counter()
     assert graph_differences(seed, tally) == []
     assert tally["numbers"] > 500 * tally["expressions"] > 0
-
-
-@pytest.mark.parametrize("seed", seeds(3, 10))
-def test_formulas_of_random_expressions_match_jax(seed):
-    tally = Counter()
-    assert formula_differences(seed, tally) == []
-    assert tally["numbers"] > 200 * tally["expressions"] > 0
 
 
 def test_an_odd_power_of_a_constant_zero_keeps_its_sign():
@@ -118,15 +110,6 @@ def test_no_rule_takes_an_equation_with_a_parameter_that_it_does_not_know():
         assert not has_rule(declined)
         if operation.results[0].depends == Depends.POINT:
             assert degree.analyse(changed, [degree.VARIABLE]) == [None]
-
-
-def test_a_formula_leaves_to_xla_what_only_looks_elementwise():
-    def formula(array, which):
-        return jax.lax.reshape(array, (6,), (1, 0)) + 1, jax.lax.select_n(which, *array.T) * 2
-
-    arguments = np.arange(6.0).reshape(2, 3), np.array([2, 0])
-    found = jax.jit(lambda *arrays: fused(lambda: formula(*arrays)))(*arguments)
-    assert [array.tolist() for array in found] == [[1, 4, 2, 5, 3, 6], [4, 6]]
 
 
 def add(x, u, p, t):

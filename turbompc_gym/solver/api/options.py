@@ -57,6 +57,8 @@ class Options:
         smoothing: A weight tau, in the cost's units. The plan is unchanged, but its derivative is
             that of the solution with -tau log(slack) added to the cost for each inequality. So a
             saturated control still has a gradient.
+        time_limit: Seconds for each solve. One that takes longer stops with `MAX_ITERATIONS` and
+            its last iterate. It needs a solve that is native as a whole.
 
     Example:
         >>> real_time_iteration = tg.Options(max_iterations=1, step_length=1.0)
@@ -82,6 +84,7 @@ class Options:
     admm_rho_interval: int = 25
     admm_rho_ratio: float = 5.0
     smoothing: float = 0.0
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -96,6 +99,8 @@ class Options:
             check_integer("max_qp_iterations", self.max_qp_iterations, 1, _MOST_ITERATIONS)
         if self.step_length is not None and check_between("step_length", self.step_length, 0) > 1:
             raise ValueError(f"step_length must be at most 1, not {self.step_length}")
+        if self.time_limit is not None:
+            object.__setattr__(self, "time_limit", check_between("time_limit", self.time_limit, 0))
         backends = _BACKENDS.get(self.linear_solver, _CHOICES["backend"])
         if self.backend not in backends:
             raise ValueError(

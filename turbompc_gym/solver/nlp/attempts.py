@@ -19,9 +19,9 @@ from ..api.status import Stall, Status
 from ..qp.data import PrimalDual
 from ..runtime.arrays import largest
 from ..runtime.batching import any_lane
-from .constants import SADDLE
+from .constants import SADDLE, START
 from .context import SolveContext, SolveInfo
-from .starts import NUDGE, nudged
+from .starts import nudged
 
 _MOST_ATTEMPTS = 2 + 3 * SADDLE.nudges
 
@@ -69,10 +69,10 @@ def best_attempt(
     is not wanted keeps its start."""
 
     def attempt(now: _Series) -> _Series:
-        moving, point = now.going & (now.nudge > 0), now.best.point
-        z = context.fused(lambda: _off_the_saddle(context, now), moving, point.z)
+        point = now.best.point
+        z = jnp.where(now.going & (now.nudge > 0), _off_the_saddle(context, now), point.z)
         new = solve_from(now.best._replace(point=point._replace(z=z)), now.going)
-        return context.fused(lambda: _after(context.options, now, new), now.going, otherwise=now)
+        return select(now.going, _after(context.options, now, new), now)
 
     zero = jnp.zeros(())
     first = _Series(start, wanted, start.point.z, start.cost, zero, jnp.zeros((), bool), zero)
@@ -94,7 +94,7 @@ def _after(options: Options, now: _Series, new: Attempt) -> _Series:
     counts = {name: getattr(new.info, name) for name in ("iterations", "qp_iterations", "trace")}
     best = select(better, new, now.best._replace(info=now.best.info._replace(**counts)))
     # A nudge that ends far off, in a costlier minimum, says nothing about the saddle either.
-    strayed = largest(new.point.z - now.saddle) > 2 * NUDGE
+    strayed = largest(new.point.z - now.saddle) > 2 * START.nudge
     strayed &= new.cost > now.saddle_cost + options.tolerance * jnp.abs(now.saddle_cost)
     failed = now.failed | ((now.nudge > 0) & (strayed | ~converged))
 

@@ -2,6 +2,7 @@
 
 "Measured" ones were chosen on the tuning problems of benchmarks/robustness.py.
 Lengths are in units of the variables' scales, and weights in units of the cost's.
+native/core/sqp/constants.hpp has the same numbers.
 """
 
 from typing import NamedTuple
@@ -70,6 +71,7 @@ class ScaleRules(NamedTuple):
     least: float = 0.1  # measured; but a variable that the start leaves at zero gets one
     loosest_bound: float = 100.0  # times a control's size: a wider bound says nothing about it
     outlier: float = 1024.0  # times the geometric mean: the most that the cost's size can be
+    well_scaled: float = 1e3  # the largest variable, below which a stall is put down to a kink
 
 
 class HessianRules(NamedTuple):
@@ -96,6 +98,13 @@ class SaddleRules(NamedTuple):
     least_gain: float = 1e-10  # the share of the cost by which a nudge's result must be lower
 
 
+class StartRules(NamedTuple):
+    """starts.py uses them."""
+
+    nudge: float = 0.1  # off a symmetry or a singularity
+    inset: float = 1e-15  # of a bound, or of one: how far inside it a kinked function is evaluated
+
+
 FUNNEL, STEP, REGULARISATION = FunnelRules(), StepRules(), RegularisationRules()
 RESTORATION, SCALE, HESSIAN = RestorationRules(), ScaleRules(), HessianRules()
-CENTRING, STALL, SADDLE = CentringRules(), StallRules(), SaddleRules()
+CENTRING, STALL, SADDLE, START = CentringRules(), StallRules(), SaddleRules(), StartRules()

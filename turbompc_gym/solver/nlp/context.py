@@ -1,6 +1,6 @@
 """One problem with its numbers: what the solvers work on, and what they return."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from turbompc_gym.common.trees import Tree, select
-
 from ..api.options import Options
 from ..api.solution import Trace
 from ..api.status import Status
-from ..compiler.formula import fused
 from ..compiler.terms import ParameterLeaves
 from ..qp.data import Layout, PrimalDual, Purpose, Qp, QpInfo, Request
 from ..qp.dispatch import settings_for, solve_qp, uses_native_code
@@ -59,14 +56,6 @@ class SolveContext:
     def evaluator(self, nlp: ScaledProblem, leaves: ParameterLeaves) -> Evaluator:
         return Evaluator(nlp, leaves, uses_native_code(self.options))
 
-    def fused(
-        self, function: Callable[[], Tree], wanted: ArrayLike = True, otherwise: Tree | None = None
-    ) -> Tree:
-        """`function()` on a lane that is wanted. Another gets `otherwise`, or anything."""
-        if uses_native_code(self.options):
-            return fused(function, wanted, otherwise)
-        return function() if otherwise is None else select(wanted, function(), otherwise)
-
     def solve_qp(
         self,
         purpose: Purpose,
@@ -80,14 +69,20 @@ class SolveContext:
         nlp = self.nlp
         request = jnp.array([ask._replace(needs_proof=ask.needs_proof | nlp.affine)], jnp.float64)
         arrays = [getattr(data, name) for name in Qp._fields if name in Evaluation._fields]
-        layout = Layout(
-            nlp.horizon, nlp.states, nlp.variables, nlp.bounded, self.pinned, bounds.cones
-        )
+        layout = layout_of(nlp, self.pinned)._replace(cones=bounds.cones)
         settings = settings_for(self.options, purpose, nlp.largest_row_scale)
         price = np.zeros((0, nlp.rows)) if bounds.price is None else bounds.price
         metrics = np.zeros((0, nlp.variables)) if metric is None else metric[None]
         qp = Qp._make([*arrays, *bounds[:3], price, *start, metrics, request])
         return solve_qp(qp, layout, settings, self.options)
+
+
+class SolutionValues(NamedTuple):
+    """The part of a solution that has derivatives."""
+
+    point: PrimalDual
+    slacks: jax.Array
+    cost: jax.Array
 
 
 class SolveInfo(NamedTuple):
@@ -107,6 +102,14 @@ class SolveInfo(NamedTuple):
         blank = jnp.full(options.max_iterations, jnp.nan, float)
         trace = Trace(*[blank] * len(Trace._fields)) if options.trace else None
         return cls(status, count, count, unknown, unknown, trace, count)
+
+
+def is_a_qp(nlp: ScaledProblem, options: Options) -> bool:
+    return nlp.affine and nlp.quadratic and options.step_length in (None, 1.0)
+
+
+def layout_of(nlp: ScaledProblem, pinned: int) -> Layout:
+    return Layout(nlp.horizon, nlp.states, nlp.variables, nlp.bounded, pinned, nlp.cones)
 
 
 def record(trace: Trace, index: jax.Array, entry: Sequence[ArrayLike]) -> Trace:

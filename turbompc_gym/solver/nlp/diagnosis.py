@@ -10,9 +10,8 @@ from ..runtime.arrays import largest
 from ..runtime.batching import any_lane
 from ..transcription.scaled_problem import ScaledProblem
 from ..transcription.smoothness import is_rough
+from .constants import SCALE
 from .context import SolveContext, SolveInfo
-
-_WELL_SCALED = 1e3  # the largest scaled variable, below which a stall is put down to a kink
 
 
 def blank_diagnosis(nlp: ScaledProblem) -> Diagnosis:
@@ -45,7 +44,7 @@ def diagnose(context: SolveContext, point: PrimalDual, info: SolveInfo) -> Diagn
         size = jnp.where(unsolved, jnp.where(jnp.isfinite(size), size, jnp.nan), 0.0)
         stall = jnp.where(status == Status.MAX_ITERATIONS, info.stall, int(Stall.NONE))
         if blank.suspects.rough:
-            well_scaled = largest(point.z) < _WELL_SCALED
+            well_scaled = largest(point.z) < SCALE.well_scaled
             stall = jnp.where((stall == Stall.SCALES) & well_scaled, int(Stall.KINK), stall)
         return blank._replace(suspect=suspect, stage=stage, violation=size, stall=stall)
 

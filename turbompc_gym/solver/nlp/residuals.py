@@ -91,11 +91,7 @@ def residuals(
 
 
 def full_residuals(
-    context: SolveContext,
-    scales: ResidualScales,
-    at: PrimalDual,
-    data: Evaluation,
-    wanted: jax.Array,
+    context: SolveContext, scales: ResidualScales, at: PrimalDual, data: Evaluation
 ) -> Residuals:
     nlp, (size, sizes) = context.nlp, jax.tree.map(jnp.abs, (at, data))
     cost = sizes.gradient + times(at_every_stage(nlp, sizes.hessian), size.z)
@@ -114,7 +110,7 @@ def full_residuals(
     slopes = jnp.broadcast_to(sizes.general.sum(axis=2), (len(at.z), nlp.general))
     gradient = _constraint_gradient(nlp, at, data, arriving=-at.costates)
     data = data._replace(constraint_gradient=gradient, row_slopes=jnp.pad(slopes, padding))
-    return context.fused(lambda: residuals(scales, at, data, terms), wanted)
+    return residuals(scales, at, data, terms)
 
 
 def _constraint_gradient(

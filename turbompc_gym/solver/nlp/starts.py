@@ -13,10 +13,8 @@ from ..qp.data import PrimalDual
 from ..qp.optimality import Box
 from ..transcription.scaled_problem import ScaledProblem
 from ..transcription.smoothness import is_kinked
+from .constants import START
 from .context import SolveContext
-
-NUDGE = 0.1  # in scaled variables
-_INSET = 1e-15  # of a bound, or of one
 
 
 class Start(NamedTuple):
@@ -65,10 +63,11 @@ def trial_box(context: SolveContext) -> Box:
         return box
 
     def margin(bound: jax.Array) -> jax.Array:
-        inward = jnp.minimum(_INSET * jnp.maximum(jnp.abs(bound), 1.0), (box.upper - box.lower) / 2)
+        inward = START.inset * jnp.maximum(jnp.abs(bound), 1.0)
+        inward = jnp.minimum(inward, (box.upper - box.lower) / 2)
         return jnp.where(jnp.isfinite(bound) & (inward > 0), inward, 0.0)
 
-    return context.fused(lambda: Box(box.lower + margin(box.lower), box.upper - margin(box.upper)))
+    return Box(box.lower + margin(box.lower), box.upper - margin(box.upper))
 
 
 def nudged(context: SolveContext, z: jax.Array, signs: ArrayLike = 1.0) -> jax.Array:
@@ -76,6 +75,7 @@ def nudged(context: SolveContext, z: jax.Array, signs: ArrayLike = 1.0) -> jax.A
     box, stage, entry = context.box, context.index(0), context.index(1)
     wave = 1.0 + 0.5 * jnp.sin(0.1 * stage + np.sqrt(2.0) * entry)
     pattern = jnp.where(context.free(), wave, 0.0)
-    room = jnp.where(box.upper - box.lower < 4 * NUDGE, (box.upper - box.lower) / 4, NUDGE)
+    gap = box.upper - box.lower
+    room = jnp.where(gap < 4 * START.nudge, gap / 4, START.nudge)
     z, step = box.clip(z), signs * room * pattern
     return box.clip(jnp.where(box.clip(z + step) == z + step, z + step, z - step))

@@ -55,7 +55,7 @@ class Evaluator(NamedTuple):
         self, names: Collection[str], point: PrimalDual, only_first: bool = False
     ) -> Evaluation:
         """Over all stages, or only the first."""
-        shares, shapes = shares_of(self.nlp, names, OF_COST), _shapes(self.nlp, names, False)
+        shares, shapes = shares_of(self.nlp, names, OF_COST), shapes_of(self.nlp, names, False)
         if not only_first:
             return Evaluation(**self._add_up(shares, shapes, point))
         shares = [x._replace(stages=x.stages[:1]) for x in shares if x.stages[0] == 0]
@@ -72,12 +72,11 @@ class Evaluator(NamedTuple):
         A matrix that is the same at every point and stage is found once, and stays shared by a
         batch that shares its parameters.
         """
-        nlp, shapes = self.nlp, _shapes(self.nlp, names, hessian.exact)
-        fixed, arrays = _fixed(nlp, hessian.exact, shapes), dict[str, jax.Array]()
+        nlp, shapes = self.nlp, shapes_of(self.nlp, names, hessian.exact)
+        fixed, arrays = fixed_shapes(nlp, hessian.exact, shapes), dict[str, jax.Array]()
         origin = jax.tree.map(lambda array: np.zeros(array.shape), point)
         for name, shape in fixed.items():
-            shares, stages = shares_of(nlp, [name], hessian), min(shape[0], 2)
-            shares = [share._replace(stages=share.stages[:stages]) for share in shares]
+            shares = fixed_shares(nlp, name, shape[0], hessian)
             arrays |= self._add_up(shares, {name: shape}, origin, shared=True)
         varying = {name: shape for name, shape in shapes.items() if name not in fixed}
         shares = shares_of(nlp, varying, hessian)
@@ -118,13 +117,18 @@ def at_every_stage(nlp: ScaledProblem, hessian: jax.Array) -> jax.Array:
 
 def shaped_as_exact(nlp: ScaledProblem, arrays: Evaluation) -> Evaluation:
     """The cost's Hessian in the shapes that the Lagrangian's has, where that is not constant."""
-    shapes = _shapes(nlp, ["cross"], exact=True)
-    shape = {**shapes, **_fixed(nlp, True, shapes)}["cross"]
+    shapes = shapes_of(nlp, ["cross"], exact=True)
+    shape = {**shapes, **fixed_shapes(nlp, True, shapes)}["cross"]
     cross = jnp.broadcast_to(arrays.cross if len(arrays.cross) else 0.0, shape).astype(float)
     return arrays._replace(hessian=at_every_stage(nlp, arrays.hessian), cross=cross)
 
 
-def _fixed(nlp: ScaledProblem, exact: bool, shapes: Shapes) -> Shapes:
+def fixed_shares(nlp: ScaledProblem, name: str, rows: int, hessian: Hessian) -> list[Share]:
+    """Those of a matrix that never changes, at just enough stages to fill its rows."""
+    return [x._replace(stages=x.stages[: min(rows, 2)]) for x in shares_of(nlp, [name], hessian)]
+
+
+def fixed_shapes(nlp: ScaledProblem, exact: bool, shapes: Shapes) -> Shapes:
     """The matrices that never change. The Hessian has a first, an interior and a last stage."""
     hessian = (nlp.affine or not exact) and all(cost.has_fixed_derivative(2) for cost in nlp.costs)
     cross = not nlp.coupling_cost or nlp.coupling_cost.has_fixed_derivative(2)
@@ -143,7 +147,7 @@ def _fixed(nlp: ScaledProblem, exact: bool, shapes: Shapes) -> Shapes:
     }
 
 
-def _shapes(nlp: ScaledProblem, names: Collection[str], exact: bool) -> Shapes:
+def shapes_of(nlp: ScaledProblem, names: Collection[str], exact: bool) -> Shapes:
     horizon, nodes, n = nlp.horizon, nlp.horizon + 1, nlp.variables
     coupled = nlp.coupling_cost is not None or (exact and nlp.implicit)
     shapes = {

@@ -30,9 +30,7 @@ def add_up_natively(
     """With `shared`, the sums are batched only if something that they depend on is."""
     if shared and not all(map(_fits, shares)):
         return add_up([in_jax(nlp, share) for share in shares], shapes, leaves, point)
-    arrays: Arrays = {**dict(zip(POINT_SOURCES, point, strict=True)), **dict(enumerate(leaves))}
-    for share in shares:
-        arrays |= share.function.further_inputs(leaves, share.stages) if share.function else {}
+    arrays: Arrays = {**dict(zip(POINT_SOURCES, point, strict=True)), **data_of(shares, leaves)}
     key = (
         tuple(shapes.items()),
         *(
@@ -46,6 +44,19 @@ def add_up_natively(
         read = set().union(*(term.sources() for term in nlp.sums[key].terms))
         arrays |= _stand_ins(shares, leaves, read)
     return {str(name): total for name, total in nlp.sums[key](arrays, wanted).items()}
+
+
+def data_of(shares: Sequence[Share], leaves: ParameterLeaves) -> Arrays:
+    """All that these shares' graphs may read, beside the point."""
+    arrays: Arrays = dict(enumerate(leaves))
+    for share in shares:
+        arrays |= share.function.further_inputs(leaves, share.stages) if share.function else {}
+    return arrays
+
+
+def type_of(source: Source, array: jax.Array) -> Array:
+    """A leaf of the parameters, which has a number for its name, is one row."""
+    return Array(array.shape, array.dtype, not isinstance(source, int))
 
 
 def _fits(share: Share) -> bool:
@@ -65,7 +76,7 @@ def _sums(
         given = tuple(arrays[i] for i in range(leaves)), tuple(arrays[x] for x in POINT_SOURCES)
         return {**add_up([in_jax(nlp, share) for share in chosen], shapes, *given)}
 
-    inputs = {key: Array(x.shape, x.dtype, not isinstance(key, int)) for key, x in arrays.items()}
+    inputs = {source: type_of(source, array) for source, array in arrays.items()}
     outputs = {name: Array(shape, np.dtype(float), True) for name, shape in shapes.items()}
     rest = [share for share in shares if not _fits(share)]
     the_rest = partial(in_xla, rest) if rest else None

@@ -76,7 +76,7 @@ class ScaledProblem:
         )
 
         self.column_names: list[str] = []
-        self._priced = any(rows.slack_price is not None for rows in problem.constraints)
+        self.priced = any(rows.slack_price is not None for rows in problem.constraints)
         traced = [self._trace_rows(tracing, *pair) for pair in enumerate(problem.constraints)]
         if len(self.column_names) > MAX_ROWS:
             raise ValueError(
@@ -107,6 +107,10 @@ class ScaledProblem:
         return [x for x in self.functions if x.mode is not None and not x.mode.has_curvature]
 
     @property
+    def has_curved_rows(self) -> bool:
+        return any(rows.function.curved for rows in self.blocks if rows.function)
+
+    @property
     def costs(self) -> list[Traced]:
         return [cost for cost in (self.cost, self.coupling_cost, self.terminal_cost) if cost]
 
@@ -115,7 +119,7 @@ class ScaledProblem:
         return [*self.costs, self.dynamics, *(x.function for x in self.blocks if x.function)]
 
     def bounds(self, leaves: ParameterLeaves) -> RowBounds:
-        free = np.array([-np.inf, np.inf, 0.0, 0.0])[: 3 + self._priced, None]
+        free = np.array([-np.inf, np.inf, 0.0, 0.0])[: 3 + self.priced, None]
         parts = [jnp.zeros((self.horizon + 1, len(free), 0))]
         for rows in self.blocks:
             given = jax.vmap(rows.bounds, (None, 0))(leaves, jnp.asarray(rows.stages))
@@ -190,7 +194,7 @@ class ScaledProblem:
             if cones:
                 lower = jnp.where(kept % cones[0] == 0, lower, -np.inf)
             weight = field("slack_weight", np.inf if constraint.slack_price is None else 0.0)
-            price = field("slack_price", 0.0) * scale if self._priced else None
+            price = field("slack_price", 0.0) * scale if self.priced else None
             return jnp.stack([lower, upper, *_penalty(weight * scale**2, price)])
 
         columns = len(self.column_names) + kept

@@ -53,28 +53,39 @@ class TermCode:
 
 
 def assemble(terms: Sequence[GraphTerm], outputs: Mapping[Hashable, Layout]) -> Program:
-    """The term with the most entries comes first, and writes its rows. The others add to them."""
+    inputs, constants = dict[Source, int](), [0.0]
+    words, slots = assemble_among(terms, outputs, inputs, constants)
+    return Program(words, np.array(constants), slots, list(inputs))
+
+
+def assemble_among(
+    terms: Sequence[GraphTerm],
+    outputs: Mapping[Hashable, Layout],
+    inputs: dict[Source, int],
+    constants: list[float],
+) -> tuple[np.ndarray, int]:
+    """The words and slots of one of several programs, which add to the same inputs and constants.
+
+    The term with the most entries comes first, and writes its rows. The others add to them. An
+    output that has no rows is left alone.
+    """
     terms = [term for term in terms if term.parts and len(term.stages)]
     terms.sort(key=lambda term: -len(term.stages) * sum(map(len, term.parts.values())))
-    assembler, target = _Assembler(outputs), Target.current()
+    assembler, target = _Assembler(outputs, inputs, constants), Target.current()
     codes = [term.cached(target, lambda term: TermCode(term, target)) for term in terms]
     words = [word for pair in zip(terms, codes, strict=True) for word in assembler.words(*pair)]
-    return Program(
-        np.array([*counted(assembler.cleared()), len(terms), *words], np.int32),
-        np.array(assembler.constants),
-        max((code.schedule.slots for code in codes), default=1),
-        list(assembler.inputs),
-    )
+    slots = max((code.schedule.slots for code in codes), default=1)
+    return np.array([*counted(assembler.cleared()), len(terms), *words], np.int32), slots
 
 
 class _Assembler:
-    def __init__(self, outputs: Mapping[Hashable, Layout]) -> None:
-        self._outputs, self._numbers = outputs, {name: i for i, name in enumerate(outputs)}
-        self._written: dict[
-            Hashable, np.ndarray
-        ] = {}  # the rows that an output's first store fills
-        self.inputs: dict[Source, int] = {}
-        self.constants = [0.0]
+    def __init__(
+        self, outputs: Mapping[Hashable, Layout], inputs: dict[Source, int], constants: list[float]
+    ) -> None:
+        self._outputs = {name: layout for name, layout in outputs.items() if layout.rows}
+        self._numbers = {name: i for i, name in enumerate(outputs)}
+        self._written: dict[Hashable, np.ndarray] = {}  # the rows that a first store fills
+        self.inputs, self.constants = inputs, constants
 
     def words(self, term: GraphTerm, code: TermCode) -> list[int]:
         schedule, constants, loads = code.schedule, [], dict[tuple, list[int]]()

@@ -5,11 +5,8 @@ import jax
 from ...api.options import Options
 from ...qp.data import PrimalDual
 from ...transcription.scaled_problem import ScaledProblem
-from ..context import NlpInputs
+from ..context import NlpInputs, SolutionValues
 from . import active_set, smoothed
-from .kkt_system import SolutionValues
-
-__all__ = ["SolutionValues", "tangent_of"]
 
 
 def tangent_of(

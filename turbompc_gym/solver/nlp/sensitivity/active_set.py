@@ -12,9 +12,9 @@ from ...api.status import Status
 from ...qp.data import PrimalDual
 from ...qp.optimality import RowBounds
 from ...transcription.scaled_problem import ScaledProblem
-from ..context import NlpInputs, SolveContext
+from ..context import NlpInputs, SolutionValues, SolveContext
 from .held_rows import HeldRows
-from .kkt_system import KktSystem, SolutionValues, row_values
+from .kkt_system import KktSystem, row_values
 
 
 def tangent_of(

@@ -7,7 +7,7 @@ solver solves it; and it is symmetric, so the same solve serves both modes.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -28,14 +28,6 @@ from ..context import SolveContext
 
 # A larger curvature, as a barrier has near its wall, would ask more of the rows than float64 has.
 _LARGEST_CURVATURE = 1e12
-
-
-class SolutionValues(NamedTuple):
-    """The part of a solution that has derivatives."""
-
-    point: PrimalDual
-    slacks: jax.Array
-    cost: jax.Array
 
 
 class EqualityRows(Protocol):

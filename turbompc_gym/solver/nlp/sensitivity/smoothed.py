@@ -14,11 +14,11 @@ from ...api.status import Status
 from ...qp.data import PrimalDual
 from ...qp.optimality import RowBounds
 from ...transcription.scaled_problem import ScaledProblem
-from ..context import NlpInputs, SolveContext
+from ..context import NlpInputs, SolutionValues, SolveContext
 from .barrier.conditions import BarrierPoint, Interior
 from .barrier.elimination import Elimination
 from .barrier.search import find_barrier_point
-from .kkt_system import KktSystem, SolutionValues
+from .kkt_system import KktSystem
 
 _Found = tuple[BarrierPoint, jax.Array]
 

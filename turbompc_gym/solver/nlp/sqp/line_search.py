@@ -62,7 +62,7 @@ def search(
 ) -> tuple[TrialPoint, jax.Array]:
     """The accepted point, and whether a function was not finite at a longer step. `distance` is
     that of the base."""
-    context, options = setting.context, setting.options
+    options = setting.options
 
     def judge(now: _Backtracking, point: PrimalDual, arrays: Evaluation) -> _Backtracking:
         centred = with_pull(setting, qp.model.pull, qp.model.scales, point.z, arrays)
@@ -79,13 +79,11 @@ def search(
 
     def attempt(now: _Backtracking) -> _Backtracking:
         point, arrays = _evaluated_at(setting, qp, now.length, now.searching)
-        return context.fused(lambda: judge(now, point, arrays), now.searching, otherwise=now)
+        return select(now.searching, judge(now, point, arrays), now)
 
-    def begin() -> _Backtracking:
-        tries, no = jnp.zeros((), int), jnp.zeros((), bool)
-        return _Backtracking(wanted, tries, longest_step(forecast, radius), TrialPoint.none(), no)
-
-    last = jax.lax.while_loop(lambda now: any_lane(now.searching), attempt, context.fused(begin))
+    tries, no = jnp.zeros((), int), jnp.zeros((), bool)
+    first = _Backtracking(wanted, tries, longest_step(forecast, radius), TrialPoint.none(), no)
+    last = jax.lax.while_loop(lambda now: any_lane(now.searching), attempt, first)
     return last.accepted, last.undefined
 
 
@@ -99,14 +97,10 @@ def next_radius(radius: jax.Array, forecast: Forecast, length: jax.Array) -> jax
 def take_fixed_step(setting: Setting, qp: Subproblem, wanted: jax.Array) -> TrialPoint:
     length = jnp.asarray(setting.options.step_length, float)
     point, arrays = _evaluated_at(setting, qp, length, wanted)
-
-    def measure() -> TrialPoint:
-        trial = _trial(setting, point, arrays, length)
-        if not setting.iterates:
-            return trial
-        return trial._replace(infeasibility=Measures.of(setting, qp, arrays).infeasibility)
-
-    return setting.context.fused(measure, wanted)
+    trial = _trial(setting, point, arrays, length)
+    if not setting.iterates:
+        return trial
+    return trial._replace(infeasibility=Measures.of(setting, qp, arrays).infeasibility)
 
 
 def standing_still(
@@ -129,18 +123,12 @@ def _evaluated_at(
 ) -> tuple[PrimalDual, Evaluation]:
     """A restoration's multipliers are not the problem's, so the point has none."""
     context, nlp = setting.context, setting.nlp
-    is_general = jax.lax.broadcasted_iota(int, qp.base.multipliers.shape, 1) < nlp.general
-    hard = (is_general & context.bounds.hard).astype(float)
-
-    def move() -> tuple[PrimalDual, jax.Array]:
-        point = without_multipliers(qp.point_at(setting, length), qp.restoring)
-        return point, largest(hard * point.multipliers) > 0
-
-    point, pressed = context.fused(move, wanted)
+    point = without_multipliers(qp.point_at(setting, length), qp.restoring)
     names = ["curvature"] * (not nlp.quadratic) + ["row_slopes"] * (nlp.general > 0)
     arrays = context.evaluate([*FIRST_ORDER, *names], point, wanted)
-    if any(rows.function and rows.function.curved for rows in nlp.blocks):
-        pressed &= wanted
+    if nlp.has_curved_rows:
+        of_hard_rows = jnp.where(context.bounds.hard, point.multipliers, 0.0)
+        pressed = wanted & (largest(of_hard_rows[:, : nlp.general]) > 0)
         found = context.evaluate(["degenerate_gradient"], point, pressed).degenerate_gradient
         arrays = arrays._replace(degenerate_gradient=jnp.where(pressed, found, 0.0))
     return point, arrays

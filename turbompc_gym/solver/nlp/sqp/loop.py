@@ -66,11 +66,10 @@ def _solve_from(setting: Setting, start: Attempt, wanted: jax.Array) -> Attempt:
             trace = select(before.running, record(trace, before.iterations, state.entry), trace)
         return state, trace
 
-    fused = setting.context.fused
-    first = fused(lambda: _first_state(setting, start, wanted))
+    first = _first_state(setting, start, wanted)
     if not takes_one_attempt(setting.options):
-        again = partial(_second_try, setting, start)
-        first = first._replace(progress=fused(again, start.retry, otherwise=first.progress))
+        progress = select(start.retry, _second_try(setting, start), first.progress)
+        first = first._replace(progress=progress)
     carry = first, start.info.trace
     if setting.iterates:
         last, trace = jax.lax.while_loop(lambda carry: any_lane(carry[0].running), iterate, carry)
@@ -100,34 +99,31 @@ def _second_try(setting: Setting, failed: Attempt) -> Progress:
 
 
 def _iterate(setting: Setting, state: _State) -> _State:
-    now, tolerance, fused = state.progress, setting.options.tolerance, setting.context.fused
-
-    def is_doubted() -> jax.Array:
-        """Whether rounding errors alone may be what keeps the error from falling."""
-        doubted = (now.pace.idle > 0) & (now.trial.least_dual <= tolerance)
-        return state.running & doubted & ~now.model.restoration.active
-
-    doubted = fused(is_doubted) if setting.iterates else None
+    now, doubted = state.progress, None
+    if setting.iterates:  # rounding errors alone may be what keeps the error from falling
+        doubted = (now.pace.idle > 0) & (now.trial.least_dual <= setting.options.tolerance)
+        doubted &= state.running & ~now.model.restoration.active
     qp = solve_subproblem(setting, now.point, now.model, state.running, doubted)
-
-    def look_ahead() -> _Outlook:
-        base, forecast = now.trial, None
-        if doubted is not None:
-            remeasured = base._replace(**qp.at_base._asdict())
-            base = select(doubted & (remeasured.error <= tolerance), remeasured, base)
-        usable = state.running & ~qp.broken & ~qp.infeasible & ~(base.error <= tolerance)
-        if setting.searches or setting.iterates:
-            forecast = Forecast.of(setting, qp, base.width)
-        return _Outlook(base, forecast, usable)
-
-    outlook = fused(look_ahead)
+    outlook = _look_ahead(setting, state, qp, doubted)
     if setting.searches and outlook.forecast is not None:
         limits = now.radius, now.trial.distance
         trial, undefined = search(setting, qp, outlook.forecast, *limits, outlook.usable)
     else:
         trial, undefined = take_fixed_step(setting, qp, outlook.usable), jnp.zeros((), bool)
-    conclude = partial(_conclude, setting, state, qp, outlook, trial, undefined)
-    return fused(conclude, state.running, state)
+    return select(state.running, _conclude(setting, state, qp, outlook, trial, undefined), state)
+
+
+def _look_ahead(
+    setting: Setting, state: _State, qp: Subproblem, doubted: jax.Array | None
+) -> _Outlook:
+    base, forecast, tolerance = state.progress.trial, None, setting.options.tolerance
+    if doubted is not None:
+        remeasured = base._replace(**qp.at_base._asdict())
+        base = select(doubted & (remeasured.error <= tolerance), remeasured, base)
+    usable = state.running & ~qp.broken & ~qp.infeasible & ~(base.error <= tolerance)
+    if setting.searches or setting.iterates:
+        forecast = Forecast.of(setting, qp, base.width)
+    return _Outlook(base, forecast, usable)
 
 
 def _conclude(
@@ -184,7 +180,7 @@ def _at_rest(setting: Setting, now: Progress, qp: Subproblem) -> Progress:
     """Ready for the test of curvature."""
     exact = starts_exact(setting.options, jnp.ones((), bool))
     zero = jnp.zeros(())
-    model = now.model._replace(exact=exact, regularisation=zero, pull=faded(now.model.pull, zero))
+    model = qp.model._replace(exact=exact, regularisation=zero, pull=faded(qp.model.pull, zero))
     point = without_multipliers(now.point, qp.restoring)
     return now._replace(point=point, model=model._replace(restoration=Restoration.idle()))
 

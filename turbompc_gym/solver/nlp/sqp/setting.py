@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from ...qp.data import PrimalDual
 from ...runtime.arrays import largest
 from ..context import SolveContext
 from ..residuals import ResidualScales
@@ -19,12 +18,8 @@ class Setting:
         self.searches = self.options.step_length is None
         self.iterates = self.options.max_iterations > 1
         self.feasible = self.options.tolerance / self.nlp.largest_row_scale  # as a violation
-
-        def begin() -> PrimalDual:
-            point = first_point(context, self.cold, start)
-            return point._replace(z=self.inside(point.z))
-
-        self.first = context.fused(begin)
+        point = first_point(context, self.cold, start)
+        self.first = point._replace(z=self.inside(point.z))
         self.residual_scales = ResidualScales.at(context, self.first)
         self.linear_cost = largest(self.residual_scales.curvature) == 0
         self.room = _room(context)

@@ -83,8 +83,7 @@ def solve_subproblem(
         metric = restoration.weight(scales) / scales.variables**2
     if setting.iterates:
         arrays = with_pull(setting, model.pull, model.scales, point.z, own)
-        relax = partial(relaxed, setting, restoration, model.scales, arrays.gradient)
-        gradient, inverse_weight, price = context.fused(relax, wanted)
+        gradient, inverse_weight, price = relaxed(setting, restoration, scales, arrays.gradient)
         data = arrays._replace(gradient=gradient)
         bounds = bounds._replace(inverse_weight=inverse_weight, price=price)
 
@@ -95,7 +94,7 @@ def solve_subproblem(
     at_base = unknown = Residuals(*[jnp.full((), jnp.inf, float)] * len(Residuals._fields))
     if remeasure is not None:
         scaled_by = setting.residual_scales
-        measure = partial(full_residuals, context, scaled_by, point, own, remeasure)
+        measure = partial(full_residuals, context, scaled_by, point, own)
         at_base = jax.lax.cond(any_lane(remeasure), measure, lambda: unknown)
     return Subproblem(point, arrays, bounds, model, target, info, at_base)
 
@@ -123,7 +122,7 @@ def _linearised(setting: Setting, point: PrimalDual, model: Model, wanted: jax.A
         return [jnp.where(model.exact, factor * y, 0.0) for y in point[1:]]
 
     def of_lagrangian() -> Evaluation:
-        at = PrimalDual(point.z, *context.fused(seen, wanted))
+        at = PrimalDual(point.z, *seen())
         return context.evaluate(names, at, wanted, Hessian(True))
 
     def of_cost() -> Evaluation:
