@@ -1,14 +1,10 @@
 """Other solvers on the linear task. Each is a function from a state to its first control."""
 
 import contextlib
-import ctypes
-import importlib.util
 import io
-import itertools
 import time
 from collections.abc import Iterable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +13,8 @@ import piqp
 from problems.linear import STEPS, Case, Controller, Timing, closed_loop
 from scipy import sparse
 from turns import Run
+
+from peers import hpipm
 
 TRIAL_LANES = 4  # on which a peer's settings are ranked
 
@@ -71,63 +69,12 @@ def osqp_settings(case: Case) -> Iterator[Controller]:
         yield control
 
 
-class _Hpipm:
-    """The generic build in CasADi's wheel, through its C interface, with x_0 eliminated."""
-
-    def __init__(self, case: Case, mode: int, warm: int) -> None:
-        folder = Path(importlib.util.find_spec("casadi").origin).parent
-        ctypes.CDLL(str(folder / "libblasfeo.so"), ctypes.RTLD_GLOBAL)
-        self._library, self._memory = ctypes.CDLL(str(folder / "libhpipm.so")), []
-        self._task = task = case.task()
-        n, m, horizon = case.states, case.controls, case.horizon
-        sizes = self._create("_dim", horizon)
-        for t in range(horizon + 1):
-            for name, size in (("nx", n * (t > 0)), ("nu", m * (t < horizon))):
-                self._call(f"_dim_set_{name}", t, size, sizes)
-            self._call("_dim_set_nbu", t, m * (t < horizon), sizes)
-        self._qp, self._solution = self._create("", sizes), self._create("_sol", sizes)
-        limit = np.full(m, case.u_max)
-        data = {"A": task.A, "B": task.B, "b": task.b, "Q": 2 * np.eye(n), "R": 2 * np.eye(m)}
-        data |= {"idxbu": np.arange(m, dtype=np.intc), "lbu": -limit, "ubu": limit}
-        for t, name in itertools.product(range(horizon + 1), data):
-            if t < horizon or name == "Q":
-                self._call(f"_set_{name}", t, np.asfortranarray(data[name]).ctypes, self._qp)
-        self._settings = self._create("_ipm_arg", sizes)
-        self._call("_ipm_arg_set_default", mode, self._settings)
-        values = {f"tol_{name}": case.tolerance for name in ("stat", "eq", "ineq", "comp")}
-        for name, value in (
-            values | {"warm_start": np.intc(warm), "iter_max": np.intc(50)}
-        ).items():
-            self._call(f"_ipm_arg_set_{name}", np.array([value]).ctypes, self._settings)
-        self._work = self._create("_ipm_ws", sizes, self._settings)
-        self._offset, self._control = np.zeros(n), np.zeros(m)
-        self._pointers = self._offset.ctypes, self._control.ctypes
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        self._offset[:] = self._task.A @ x + self._task.b
-        self._call("_set_b", 0, self._pointers[0], self._qp)
-        self._call("_ipm_solve", self._qp, self._solution, self._settings, self._work)
-        self._call("_sol_get_u", 0, self._solution, self._pointers[1])
-        return self._control
-
-    def _call(self, name: str, *arguments: Any) -> int:
-        return getattr(self._library, f"d_ocp_qp{name}")(*arguments)
-
-    def _create(self, kind: str, *arguments: Any) -> Any:
-        sizes = self._call(f"{kind}_strsize"), self._call(f"{kind}_memsize", *arguments)
-        structure, memory = map(ctypes.create_string_buffer, sizes)
-        self._memory += [structure, memory]
-        self._call(f"{kind}_create", *arguments, structure, memory)
-        return structure
-
-
-def hpipm_settings(case: Case) -> Iterator[Controller]:
-    """Its two fastest modes, each cold, with a primal warm start, and with a primal-dual one."""
-    for mode, warm in itertools.product((0, 1), (0, 1, 2)):
-        yield _Hpipm(case, mode, warm)
-
-
-PEERS = {"PIQP": piqp_settings, "OSQP": osqp_settings, "HPIPM (generic build)": hpipm_settings}
+PEERS = {
+    "PIQP": piqp_settings,
+    "OSQP": osqp_settings,
+    "HPIPM (generic build)": hpipm.generic_settings,
+    "HPIPM (tuned)": hpipm.tuned_settings,
+}
 
 
 def agrees(timing: Timing, case: Case, expected: np.ndarray) -> bool:
