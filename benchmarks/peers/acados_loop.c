@@ -6,7 +6,8 @@
 
 enum { N = MODEL_N, NX = MODEL_NX, NU = MODEL_NU, NP = MODEL_NP, LARGEST_FIELD = 1024 };
 
-int plant(const double** arguments, double** results, long long* integers, double* work, int memory);
+int plant(const double** arguments, double** results, long long* integers, double* work,
+          int memory);
 
 typedef model_solver_capsule Capsule;
 

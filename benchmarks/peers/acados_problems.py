@@ -10,7 +10,7 @@ import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems.kicked import STEPS, Lanes, Lap, Loop
+from problems.kicked import LARGEST_GAP, STEPS, Lanes, Lap, Loop
 
 from peers import acados_wheel, jax_to_casadi
 
@@ -36,6 +36,7 @@ class Statement(NamedTuple):
     plant: casadi.Function  # from x_0, u_0 and the plan's x_1 to the next state
     lane: Callable[[Lanes], Lane]  # from one lane of ours
     our_states: Callable[[np.ndarray], np.ndarray] = lambda states: states
+    largest_gap: float = LARGEST_GAP
 
 
 def regulator(loop: Loop) -> Statement:
@@ -101,7 +102,9 @@ def racing(lap: Lap) -> Statement:
     """The state is our scaled (x, u), and the control is the change of u.
 
     acados has no trapezoid rule. But its one-stage Gauss-Legendre integrator solves any equation
-    in the midpoint and the difference of two stages, and it is given ours.
+    in the midpoint and the difference of two stages, and it is given ours. The problem is then the
+    same. One iteration is only nearly ours, since the integrator takes Newton steps of its own:
+    so the closed loops may differ by more than elsewhere.
     """
     problem, n, m = lap.problem, lap.problem.state_dim, lap.problem.control_dim
     scale = np.append(problem.state_scale, problem.control_scale)
@@ -157,7 +160,7 @@ def racing(lap: Lap) -> Statement:
 
     planned = casadi.SX.sym("planned", n + m)
     plant = casadi.Function("plant", [model.x, model.u, planned], [planned])
-    return Statement(ocp, ("IRK",), plant, lane, lambda states: (scale * states)[..., :n])
+    return Statement(ocp, ("IRK",), plant, lane, lambda states: (scale * states)[..., :n], 1e-2)
 
 
 def _blank_ocp(horizon: int, states: int, controls: int) -> Any:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from problems.kicked import CONVERGED, LARGEST_GAP, gaps
+from problems.kicked import CONVERGED, gaps
 
 from peers.acados_build import build
 from peers.acados_problems import Lane, Statement
@@ -81,7 +81,7 @@ class Search:
             for settings in times:
                 time, wrong = self._run(solvers[settings], self._trial)
                 times[settings] = np.inf if wrong else min(time, times[settings])
-            limit = HOPELESS * min(times.values())
+            limit = HOPELESS * min(times.values(), default=0.0)
             times = {settings: time for settings, time in times.items() if time < limit}
             if len(times) < 2:
                 break
@@ -91,8 +91,8 @@ class Search:
         """The microseconds of a solve, and the lanes that fail or differ."""
         result = solver.run([self._lanes[i] for i in indices])
         found = gaps(self._statement.our_states(result.states), self._expected, indices)
-        wrong = [i for i, gap in zip(indices, found, strict=True) if not gap <= LARGEST_GAP]
-        return result.microseconds, wrong
+        agrees = found <= self._statement.largest_gap
+        return result.microseconds, np.compress(~agrees, indices).tolist()
 
     def _choices(self, qp_solver: str) -> dict[str, Sequence[Any]]:
         choices: dict[str, Sequence[Any]] = {}

@@ -64,7 +64,7 @@ class Loop:
     problem: tg.Problem
     start: np.ndarray
     params: Any
-    kick: np.ndarray  # the standard deviation of each state's; a start is spread by one kick too
+    kick: np.ndarray  # the size of each state's; the start has one too
     dt: float | None = None  # of a stage, if the dynamics are one step of `tg.rk4`
     guess: tg.Guess | None = None  # for the first plan
 
@@ -79,9 +79,11 @@ class Loop:
         return tg.solve(self.problem, self.start + offset, self.params, self.guess)
 
     def lanes(self, count: int) -> Lanes:
-        """The first lanes of a larger batch are those of a smaller one."""
-        noise = np.random.default_rng(0).standard_normal((count, STEPS + 1, len(self.kick)))
-        kicks, places = jnp.asarray(self.kick * noise), jnp.arange(count, dtype=float)
+        """Each kick also takes back the one before. Kicks that add up to a random walk, and are
+        large enough to reach the bounds, topple the unstable plants."""
+        noise = np.random.default_rng(0).uniform(-1, 1, (count, STEPS + 1, len(self.kick)))
+        kicks = jnp.asarray(self.kick * np.diff(noise, axis=1, prepend=0.0))
+        places = jnp.arange(count, dtype=float)
         plans = jax.jit(jax.vmap(self.first_plan))(kicks[:, 0], places)
         if np.any(plans.status != tg.Status.SOLVED):
             raise RuntimeError(f"a first plan failed: {plans.summary()}")
@@ -155,15 +157,15 @@ def gaps(states: np.ndarray, expected: np.ndarray, lanes: Iterable[int] = ()) ->
 
 
 def cart_pole() -> Loop:
-    return Loop(*larger.cart_pole(), kick=np.array([0.02, 0.05, 0.3, 0.7]), dt=0.05)
+    return Loop(*larger.cart_pole(), kick=np.array([0.03, 0.05, 0.3, 1.5]), dt=0.05)
 
 
 def quadrotor() -> Loop:
-    return Loop(*larger.quadrotor(), kick=np.repeat([0.05, 0.0, 0.3, 1.0], [3, 4, 3, 3]), dt=0.05)
+    return Loop(*larger.quadrotor(), kick=np.repeat([0.15, 0.0, 0.8, 2.0], [3, 4, 3, 3]), dt=0.05)
 
 
 def chain() -> Loop:
-    return Loop(*larger.chain(), kick=np.repeat([0.002, 0.1], [12, 9]), dt=0.05)
+    return Loop(*larger.chain(), kick=np.repeat([0.003, 0.15], [12, 9]), dt=0.05)
 
 
 def drone() -> Loop:
@@ -175,13 +177,13 @@ def drone() -> Loop:
 
 def humanoid() -> Loop:
     task = tg.make_task("humanoid")
-    mpc, kick = task.mpc(), np.repeat([0.002, 0.005, 0.08, 0.15], 3)
+    mpc, kick = task.mpc(), np.repeat([0.002, 0.005, 0.1, 0.7, 0.3], [3, 3, 2, 1, 3])
     guess = mpc.cold_guess(tg.Inputs(REST_STATE))
     return Loop(mpc.problem, REST_STATE, _default_weights(mpc), kick, task.dt, guess)
 
 
 def racing() -> Loop:
-    mpc, kick = tg.make_task("racing").mpc(), np.array([0.02, 0.1, 0.005, 0.3, 0, 0.03, 0.005, 0])
+    mpc, kick = tg.make_task("racing").mpc(), np.array([0.02, 0.05, 0.002, 0, 0, 0.05, 0.005, 0])
     return Lap(mpc.problem, np.zeros(8), _default_weights(mpc), kick, mpc=mpc)
 
 
