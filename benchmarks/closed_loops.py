@@ -74,7 +74,10 @@ def compare(name: str, mode: str, batch: int = BATCH, peer: str = "recorded") ->
 
 
 def report(
-    names: Sequence[str], modes: Sequence[str] = MODES, batch: int = BATCH, peer: str = "recorded"
+    names: Sequence[str] = tuple(LOOPS),
+    modes: Sequence[str] = MODES,
+    batch: int = BATCH,
+    peer: str = "recorded",
 ) -> None:
     results = {
         (name, mode): pinned(compare, name, mode, batch, peer) for name in names for mode in modes

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import itertools
 import os
 import resource
 from functools import partial
@@ -10,6 +11,8 @@ from typing import Any
 
 import closed_loops
 import first_results
+import growth
+import latency
 import nonlinear_peers
 import stage_functions
 from harness import pinned, print_table
@@ -37,10 +40,6 @@ SWEEPS = {
 }
 
 
-def acados() -> None:
-    closed_loops.report(list(closed_loops.LOOPS))
-
-
 def nominal(case: Case) -> tuple[dict[str, float], float, float]:
     """Each solver's time on the same problems, the share with an active bound, and the cost."""
     ours = compile_ours(case)
@@ -57,12 +56,16 @@ def nominal(case: Case) -> tuple[dict[str, float], float, float]:
 
 
 def linear() -> None:
-    cases = (Case(u_max=0.1), *LIMITS)
+    cases = (
+        Case(u_max=0.02),
+        Case(u_max=0.1),
+        *LIMITS,
+    )  # the first keeps a bound active throughout
     times, shares, costs = zip(*(pinned(nominal, case) for case in cases), strict=True)
     rows: list[list[Any]] = [["QPs with an active bound", *(f"{share:.0%}" for share in shares)]]
     rows += [[name, *(column[name] for column in times)] for name in times[0]]
-    for ours in (BATCHED, CALLED):
-        rows.append([f"PIQP / {ours}", *(column["PIQP"] / column[ours] for column in times)])
+    for peer, ours in itertools.product(("PIQP", "HPIPM (tuned)"), (BATCHED, CALLED)):
+        rows.append([f"{peer} / {ours}", *(column[peer] / column[ours] for column in times)])
     header = ["", *(f"u_max = {case.u_max:g}" for case in cases)]
     print_table("The nominal linear rollout: microseconds a step of one problem", header, rows)
     print(f"\nAll returns agree. Mean costs: {', '.join(f'{cost:.4f}' for cost in costs)}.")
@@ -170,16 +173,23 @@ def sweeps() -> None:
     print_table(f"Sweeps: microseconds a step of one problem, drawn in {picture}", header, rows)
 
 
-SECTIONS = {
-    section.__name__: section
-    for section in (acados, linear, compiling, stages, fatrop, variants, scaling, sweeps)
+USUAL = {
+    "acados": closed_loops.report,
+    "linear": linear,
+    "gradient": growth.report_gradient,
+    "size": growth.report_size,
+    "cores": growth.report_cores,
+    "latency": latency.report,
+    "compiling": compiling,
+    "stages": stages,
 }
+SECTIONS = USUAL | {section.__name__: section for section in (fatrop, variants, scaling, sweeps)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true", help="run every section")
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS)[:4])
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(USUAL))
     arguments = parser.parse_args()
     if not hasattr(os, "sched_setaffinity"):
         parser.error("pinning a process to a core needs Linux")
