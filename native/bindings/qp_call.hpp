@@ -26,6 +26,7 @@ Settings read_settings(const Attributes& attributes) {
   Settings settings{};
   settings.method = static_cast<Method>(integer(attributes, "method"));
   settings.purpose = static_cast<Purpose>(integer(attributes, "purpose"));
+  settings.active_set_first = integer(attributes, "active_set_first") != 0;
   settings.max_iterations = integer(attributes, "max_iterations");
   settings.dual_tolerance = attribute<double>(attributes, "dual_tolerance");
   settings.primal_tolerance = attribute<double>(attributes, "primal_tolerance");

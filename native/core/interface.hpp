@@ -91,6 +91,7 @@ inline int table_size(const Shape& shape) {
 struct Settings {
   Method method;
   Purpose purpose;
+  bool active_set_first;  // where the CPU can, it tries qp/active_set.hpp before Newton's method
   int max_iterations;
   double dual_tolerance;
   double primal_tolerance;

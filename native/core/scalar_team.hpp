@@ -19,6 +19,7 @@ struct ScalarTeam : Members {
   static constexpr int kSpan = 1;
   static constexpr int kTileColumns = 1;
   static constexpr int kProductColumns = 1;
+  static constexpr bool kKeepsWorkspace = false;
 
   template <class Body>
   TG_INLINE void for_each(int count, Body&& body) const {
@@ -48,6 +49,8 @@ struct ScalarTeam : Members {
   TG_INLINE static bool any(bool condition) { return condition; }
   TG_INLINE static double sqrt(double v) { return ::sqrt(v); }
   TG_INLINE static double fold(double v) { return v; }
+  TG_INLINE static double fold_each(const double* v) { return *v; }
+  TG_INLINE static int greatest(double v) { return int(v); }
   TG_INLINE static double entry(double v) { return v; }
   TG_INLINE static double without_first(int, double v) { return v; }
 

@@ -161,6 +161,7 @@ std::string layout_of(const QpJob& job, const Kernels& core) {
   append(&job.simd, 1);
   append(&job.settings.method, 1);
   append(&job.settings.purpose, 1);
+  append(&job.settings.active_set_first, 1);
   append(job.bounded, table_size(job.shape));
   return layout;
 }

@@ -99,6 +99,22 @@ TG_INLINE void transpose(Pack (&square)[kWidth]) {
   }
 }
 
+// Entry k of the result is the sum of the entries of v[k].
+template <int Distance = kWidth / 2>
+TG_INLINE Pack sum_of_each(const Pack* v) {
+  if constexpr (Distance == 0) {
+    return *v;
+  } else {
+    Pack halves[Distance];
+    TG_UNROLL for (int i = 0; i < Distance; ++i) {
+      Pack a = v[i], b = v[i + Distance];
+      exchange<Distance>(a, b, Indices{});
+      halves[i] = a + b;
+    }
+    return sum_of_each<Distance / 2>(halves);
+  }
+}
+
 // target[i][lane] = sources[lane][i]
 inline void interleave(Pack* target, const double* const* sources, std::ptrdiff_t count) {
   std::ptrdiff_t i = 0;

@@ -11,7 +11,9 @@ struct OneThread {
   static constexpr int kTileColumns = kRegisters == 32 ? 4 : 2;
   static constexpr int kProductColumns = 6;
 
-  bool* holds_factor;  // whether an earlier solve has left one in the workspace
+  static constexpr bool kKeepsWorkspace = true;
+
+  bool* holds_factor;  // whether an earlier solve has left Cholesky's there, and then Riccati's
 
   template <class Body>
   TG_INLINE static void for_each(int count, Body&& body) {
@@ -32,6 +34,9 @@ struct OneThread {
 
   TG_INLINE static void barrier() {}
   TG_INLINE static bool any(PackMask mask) { return any_lane(mask); }
+  TG_INLINE static int greatest(Pack v) {
+    return int(reduce(v, [](Pack a, Pack b) { return larger(a, b); })[0]);
+  }
   TG_INLINE static Pack sqrt(Pack v) { return square_root(v); }
   TG_INLINE static double sqrt(double v) { return __builtin_sqrt(v); }
 };
@@ -48,6 +53,7 @@ struct AcrossProblems : OneThread {
   TG_INLINE static Pack sum(Pack v) { return v; }
   TG_INLINE static Pack max(Pack v) { return v; }
   TG_INLINE static Pack fold(Pack v) { return v; }
+  TG_INLINE static Pack fold_each(const Pack* v) { return *v; }
   TG_INLINE static Pack entry(Pack v) { return v; }
   TG_INLINE static Pack without_first(int, Pack v) { return v; }
 
@@ -90,6 +96,7 @@ struct WithinBlocks : OneThread {
     return reduce(v, [](Pack a, Pack b) { return larger(a, b); });
   }
   TG_INLINE static double fold(Pack v) { return sum(v)[0]; }
+  TG_INLINE static Pack fold_each(const Pack* v) { return sum_of_each(v); }
   TG_INLINE static double entry(Pack v) { return v[0]; }
   TG_INLINE static Pack without_first(int count, Pack v) {
     return positions(Indices{}) < double(count) ? Pack{} : v;

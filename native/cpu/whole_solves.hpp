@@ -51,18 +51,16 @@ struct StageFunctions {
 template <class Team>
 struct Workshop {
   Arena<Team> arena;
-  Qp<Team> qp;
-  CachedCholesky<Team> linear;
+  QpSolver<Team, CachedCholesky> qp_solver;
   StageFunctions functions;
   Solver<Team, StageFunctions, CachedCholesky> solver;
 
   Workshop(const Team& team, const SolveProgram& program, const double* constants, void* memory)
       : arena{static_cast<typename Team::Real*>(memory)},
-        qp(program.nlp.shape, program.nlp.settings, program.nlp.table, arena),
-        linear(qp, arena),
+        qp_solver(program.nlp.shape, program.nlp.settings, program.nlp.table, arena),
         functions{program, constants, static_cast<const double**>(take(program.inputs.size())),
                   take(program.slots + program.most_tables)},
-        solver(team, program.nlp, functions, qp, linear, arena) {}
+        solver(team, program.nlp, functions, qp_solver, arena) {}
 
   void* take(std::ptrdiff_t packs) { return arena.take(packs * Team::kSpan); }
 };

@@ -62,7 +62,7 @@ __device__ void take_round(const Team& team, const QpJob& job, const Round& roun
   Loop<Steps> loop = problem.loop;
   if (round.first) {
     load(team, qp);
-    loop.start(team, qp, job.settings);
+    loop.start(team, qp, job.settings, begin(team, qp, job.settings));
   } else {
     if (!loop.running()) return;
     if (loop.factored) problem.slot.collect(team, qp.step);

@@ -28,10 +28,11 @@ __device__ void solve_in_block(const Team& team, const QpJob& job, const Workspa
   auto& header = *static_cast<Header<LinearSolver>*>(place);
   Qp<Team>& qp = header.qp;
   load(team, qp);
+  const Info<double> begun = begin(team, qp, job.settings);
   finish(team, qp,
          job.settings.method == Method::kAdmm
-             ? iterate<Admm<Team>>(team, qp, header.linear, job.settings)
-             : iterate<Newton<Team>>(team, qp, header.linear, job.settings));
+             ? iterate<Admm<Team>>(team, qp, header.linear, job.settings, begun)
+             : iterate<Newton<Team>>(team, qp, header.linear, job.settings, begun));
 }
 
 // One kernel for every method and linear solver, as they share most of their code.

@@ -34,7 +34,7 @@ struct Admm {
   int sweeps;
 
   TG_FN void start(const Team& team, Q& qp, const Settings& settings) {
-    info = begin(team, qp, settings);
+    equilibrate(team, qp, settings, info);
     rho = splat<Vec>(settings.admm_rho);
     stale = info.running();
     sweeps = 0;

@@ -15,7 +15,8 @@ constexpr double kLargestRegularisation = 1e12;
 template <class Vec>
 struct Info {
   Vec status, iterations, measurements;
-  Vec primal, dual;  // residuals, in units of which the tolerances are a fraction
+  Vec earlier_iterations;  // of a method that was tried first
+  Vec primal, dual;        // residuals, in units of which the tolerances are a fraction
   Vec regularisation;
   MaskOf<Vec> continued;  // the regularisation started from an earlier QP's
   CostSize<Vec> cost;
@@ -24,6 +25,7 @@ struct Info {
 
   TG_INLINE MaskOf<Vec> running() const { return status == double{kRunning}; }
 
+  TG_INLINE Vec all_iterations() const { return earlier_iterations + iterations; }
   TG_INLINE Vec reported_primal() const { return larger(primal, fixed_violation); }
 
   TG_INLINE void stop(MaskOf<Vec> which, Status why) {
@@ -35,6 +37,13 @@ template <class Vec>
 struct RowBounds {
   Vec lower, upper, inverse_weight;
 };
+
+// -1 or 1 for a value beyond a bound by more than the margin, 1 for an equality, and else 0.
+template <class Vec>
+TG_INLINE Vec side_of(Vec v, RowBounds<Vec> row, Vec margin) {
+  const Vec below = v < row.lower - margin ? splat<Vec>(-1.0) : Vec{};
+  return v > row.upper + margin || row.lower == row.upper ? splat<Vec>(1.0) : below;
+}
 
 // Calls body(i, row, bounds) for Vec i of the inequalities, which is Vec `row` of a row vector.
 template <class Team, class Body, class Vec = typename Team::Vec>
@@ -148,13 +157,24 @@ TG_FN Info<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settings) 
     info.fixed_violation = fixed;
   }
   if (qp.has_metric()) soften_dynamics(team, qp);
-  scale_columns(team, qp);
-  measure_rows(team, qp);
   info.continued = info.regularisation > 0.0;
   if (qp.has_metric()) convexify(team, qp);
+  return info;
+}
+
+// After `begin`. Without `rows_too`, every variable and row has the size one.
+template <class Team, class Vec>
+TG_FN void equilibrate(const Team& team, Qp<Team>& qp, const Settings& settings, Info<Vec>& info,
+                       bool rows_too = true) {
+  if (rows_too) {
+    scale_columns(team, qp);
+    measure_rows(team, qp);
+  } else {
+    fill(team, qp.column_scale, qp.chunks, 1.0);
+    fill(team, qp.magnitude, qp.row_count, 1.0);
+  }
   info.cost = measure_cost(team, qp, settings.purpose);
   if (qp.has_metric()) count_metric(team, qp, info.continued, info.cost);
-  return info;
 }
 
 // A failed factorisation is the test for negative curvature. From zero, the search is coarse.
@@ -170,7 +190,7 @@ template <class Team, class Vec>
 TG_FN void finish(const Team& team, const Qp<Team>& qp, const Info<Vec>& info) {
   store(team, qp);
   team.report(kStatus, info.status);
-  team.report(kIterations, info.iterations);
+  team.report(kIterations, info.all_iterations());
   team.report(kPrimalResidual, info.reported_primal());
   team.report(kDualResidual, info.dual);
   team.report(kRegularisation, info.regularisation);

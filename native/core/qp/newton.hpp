@@ -50,7 +50,7 @@ struct Newton {
   Vec equality_compliance, inequality_compliance;  // 1 / rho for a row of magnitude one
 
   TG_FN void start(const Team& team, Q& qp, const Settings& settings) {
-    info = begin(team, qp, settings);
+    equilibrate(team, qp, settings, info);
     level = splat<Vec>(kRho);
     balance = splat<Vec>(1.0);
     misses = idle = streak = width = Vec{};
@@ -157,11 +157,6 @@ struct Newton {
   }
 
   TG_INLINE Mask on_path() const { return Plain ? Mask{} : width > 0.0; }
-
-  TG_INLINE static Vec side_of(Vec v, RowBounds<Vec> row, Vec margin) {
-    const Vec below = v < row.lower - margin ? splat<Vec>(-1.0) : Vec{};
-    return v > row.upper + margin || row.lower == row.upper ? splat<Vec>(1.0) : below;
-  }
 
   TG_INLINE Vec compliance(const Q& qp, int row, RowBounds<Vec> bounds) const {
     const Vec magnitude = Q::vecs(qp.magnitude)[row];

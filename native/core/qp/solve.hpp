@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../linalg/cholesky.hpp"
+#include "active_set.hpp"
 #include "admm.hpp"
 #include "newton.hpp"
 
@@ -26,7 +27,9 @@ struct Loop {
   TG_INLINE auto running() const { return method.info.running(); }
 
   template <class Team>
-  TG_INLINE void start(const Team& team, Qp<Team>& qp, const Settings& settings) {
+  TG_INLINE void start(const Team& team, Qp<Team>& qp, const Settings& settings,
+                       const Info<typename Team::Vec>& begun) {
+    method.info = begun;
     method.start(team, qp, settings);
     factored = running();
   }
@@ -63,10 +66,12 @@ struct Loop {
 
 template <class Method, class Team, class LinearSolver>
 TG_FN Info<typename Team::Vec> iterate(const Team& team, Qp<Team>& qp, LinearSolver& linear,
-                                       const Settings& settings) {
+                                       const Settings& settings,
+                                       const Info<typename Team::Vec>& begun) {
   const auto factor = [&](auto... how) { return linear.factor(team, qp, how...); };
   Loop<Method> loop;
-  for (loop.start(team, qp, settings); team.any(loop.running()); loop.advance(team, qp, settings)) {
+  for (loop.start(team, qp, settings, begun); team.any(loop.running());
+       loop.advance(team, qp, settings)) {
     if (!loop.prepare(team, qp, settings, factor)) continue;
     // An iterative solver can meet negative curvature that its `factor` did not.
     if constexpr (std::is_void_v<decltype(linear.solve(team, qp, qp.step))>) {
@@ -78,21 +83,34 @@ TG_FN Info<typename Team::Vec> iterate(const Team& team, Qp<Team>& qp, LinearSol
   return loop.method.info;
 }
 
-// For a QP that is already in its workspace. Its solution stays there.
-template <class Team, class LinearSolver>
-TG_FN Info<typename Team::Vec> solve_in_place(const Team& team, Qp<Team>& qp, LinearSolver& linear,
-                                              const Settings& settings) {
-  if (settings.method == Method::kAdmm) return iterate<Admm<Team>>(team, qp, linear, settings);
-  if (qp.priced() || qp.conic()) return iterate<Newton<Team>>(team, qp, linear, settings);
-  return iterate<Newton<Team, true>>(team, qp, linear, settings);
-}
+// A QP with its methods, in one workspace.
+template <class Team, template <class> class LinearSolver = Cholesky>
+struct QpSolver {
+  Qp<Team> qp;
+  LinearSolver<Team> linear;
+  ActiveSet<Team> active_set;
+
+  TG_FN QpSolver(const Shape& shape, const Settings& settings, const std::int32_t* bounded,
+                 Arena<Team>& arena)
+      : qp(shape, settings, bounded, arena), linear(qp, arena), active_set(qp, settings, arena) {}
+
+  // For data that are already in the workspace. The solution stays there.
+  TG_FN Info<typename Team::Vec> solve(const Team& team, const Settings& settings) {
+    auto info = begin(team, qp, settings);
+    if (active_set.applies()) active_set.solve(team, qp, settings, info);
+    if (!team.any(info.running())) return info;
+    if (settings.method == Method::kAdmm)
+      return iterate<Admm<Team>>(team, qp, linear, settings, info);
+    if (qp.priced() || qp.conic()) return iterate<Newton<Team>>(team, qp, linear, settings, info);
+    return iterate<Newton<Team, true>>(team, qp, linear, settings, info);
+  }
+};
 
 // Reals of workspace that `solve` needs.
 template <class Team, template <class> class LinearSolver = Cholesky>
 TG_FN std::ptrdiff_t workspace_size(const Shape& shape, const Settings& settings) {
   Arena<Team> arena{nullptr};
-  const Qp<Team> qp(shape, settings, nullptr, arena);
-  [[maybe_unused]] const LinearSolver<Team> linear(qp, arena);
+  [[maybe_unused]] const QpSolver<Team, LinearSolver> solver(shape, settings, nullptr, arena);
   return arena.used;
 }
 
@@ -100,10 +118,9 @@ template <template <class> class LinearSolver = Cholesky, class Team>
 TG_FN void solve(const Team& team, const Shape& shape, const Settings& settings,
                  const std::int32_t* bounded, typename Team::Real* workspace) {
   Arena<Team> arena{workspace};
-  Qp<Team> qp(shape, settings, bounded, arena);
-  LinearSolver<Team> linear(qp, arena);
-  load(team, qp);
-  finish(team, qp, solve_in_place(team, qp, linear, settings));
+  QpSolver<Team, LinearSolver> solver(shape, settings, bounded, arena);
+  load(team, solver.qp);
+  finish(team, solver.qp, solver.solve(team, settings));
 }
 
 }  // namespace turbompc::TG_BUILD

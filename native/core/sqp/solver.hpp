@@ -20,9 +20,9 @@ class Solver {
   using Mask = MaskOf<Vec>;
 
   // With an arena that only measures, it must not be used.
-  TG_FN Solver(const Team& team, const Nlp& nlp, Functions& functions, Qp<Team>& qp,
-               LinearSolver<Team>& linear, Arena<Team>& arena)
-      : c_(team, nlp, functions, qp, linear, arena) {
+  TG_FN Solver(const Team& team, const Nlp& nlp, Functions& functions,
+               QpSolver<Team, LinearSolver>& qp_solver, Arena<Team>& arena)
+      : c_(team, nlp, functions, qp_solver, arena) {
     if (arena.base) set_up(c_);
   }
 

@@ -141,7 +141,9 @@ TG_ON_CONTEXT TG_FN Info<Vec> solve_qp(C& c, Inequalities<C> bounds,
   });
   c.copy(c.vecs(qp.y), c.point.y, c.row_count);
   if (c.is_a_qp()) c.copy(c.vecs(qp.x), c.point.z, c.variable_count);
-  return solve_in_place(c.team, qp, c.linear, c.nlp.settings);
+  Info<Vec> info = c.qp_solver.solve(c.team, c.nlp.settings);
+  info.iterations = info.all_iterations();
+  return info;
 }
 
 // `regrow` marks the problems whose scales are due, and `remeasure` asks for the base's residuals.

@@ -52,8 +52,8 @@ struct Context {
   const Nlp& nlp;
   const sqp::Options& options;
   Functions& functions;
+  QpSolver<Team, LinearSolver>& qp_solver;
   Qp<Team>& qp;
-  LinearSolver<Team>& linear;
   const int variable_count, dynamics_count, inequality_count, row_count, cost_count;  // of Vecs
 
   // What never changes.
@@ -80,13 +80,13 @@ struct Context {
   Stack<Real> steady_hessian, whole_hessian;
 
   TG_FN Context(const Team& its_team, const Nlp& its_nlp, Functions& its_functions,
-                Qp<Team>& its_qp, LinearSolver<Team>& its_linear, Arena<Team>& arena)
+                QpSolver<Team, LinearSolver>& its_solver, Arena<Team>& arena)
       : team(its_team),
         nlp(its_nlp),
         options(nlp.options),
         functions(its_functions),
-        qp(its_qp),
-        linear(its_linear),
+        qp_solver(its_solver),
+        qp(qp_solver.qp),
         variable_count(qp.variable_count),
         dynamics_count(qp.dynamics_count),
         inequality_count(qp.row_count - qp.dynamics_count),

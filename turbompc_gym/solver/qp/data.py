@@ -95,6 +95,7 @@ class Settings(NamedTuple):
     admm_relaxation: float
     admm_rho_interval: int
     admm_rho_ratio: float
+    active_set_first: bool = False  # only the native code on a CPU has that method
 
     def attributes(self, layout: Layout, linear: Linear = Linear.CHOLESKY) -> dict[str, float]:
         """Those of the native call, which native/bindings/qp_call.hpp reads."""

@@ -19,6 +19,7 @@ _DEFAULT_ITERATIONS = {Method.NEWTON: 500, Method.ADMM: 20_000}
 _DERIVATIVE_TOLERANCE = 1e-9
 # Most take two. Weights that span more digits than float64 has can take many hundreds.
 _DERIVATIVE_ITERATIONS = {Method.NEWTON: 2_000, Method.ADMM: 20_000}
+_UNNAMED = "auto", "auto", None
 _STEP_ACCURACY = 0.1  # of the tolerance: the rest is left for the problem's curvature
 
 
@@ -46,7 +47,10 @@ def settings_for(options: Options, purpose: Purpose, largest_scale: float) -> Se
         # A scaled row must also meet the tolerance in the user's units.
         primal, acceptable = dual / largest_scale, options.tolerance / largest_scale
     admm = {name: getattr(options, name) for name in Settings._fields if name.startswith("admm_")}
-    return Settings(method, purpose, iterations, dual, primal, acceptable, **admm)
+    # A caller who names a method, a linear solver or a count of iterations means Newton's own.
+    named = (options.method, options.linear_solver, options.max_qp_iterations) != _UNNAMED
+    settings = Settings(method, purpose, iterations, dual, primal, acceptable, **admm)
+    return settings._replace(active_set_first=method == Method.NEWTON and not named)
 
 
 @dataclass(frozen=True)

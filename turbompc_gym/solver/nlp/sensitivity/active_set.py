@@ -12,6 +12,7 @@ from ...api.status import Status
 from ...qp.data import PrimalDual
 from ...qp.optimality import RowBounds
 from ...transcription.scaled_problem import ScaledProblem
+from ...transcription.smoothness import is_singular
 from ..context import NlpInputs, SolutionValues, SolveContext
 from .held_rows import HeldRows
 from .kkt_system import KktSystem, row_values
@@ -26,7 +27,8 @@ def tangent_of(
     status: jax.Array,
 ) -> SolutionValues:
     context = SolveContext(nlp, options, at)
-    rows = HeldRows(context.bounds, point.multipliers, partial(row_values, context, point, point.z))
+    values = partial(row_values, context, point, point.z)
+    rows = HeldRows(context.bounds, point.multipliers, values, _resting(context, point))
     # Selected, not multiplied: 0 * NaN from a failed lane would reach the parameters it shares.
     has_derivative = (status == Status.SOLVED) | (status == Status.MAX_ITERATIONS)
 
@@ -60,3 +62,16 @@ def tangent_of(
     )
     point_dot = PrimalDual(z_dot + pinned_dot, costates_dot, rows.turn_back(y_dot))
     return guarded(SolutionValues(point_dot, slacks_dot, cost_dot))
+
+
+def _resting(context: SolveContext, point: PrimalDual) -> jax.Array | None:
+    """The hard bounds that a variable lies on, where the cost has no usable curvature, as u^1.5 has
+    none at zero. With no multiplier either side gives a one-sided derivative, if it has one."""
+    nlp, bounds = context.nlp, context.bounds
+    if not nlp.bounded or not any(map(is_singular, nlp.costs)):
+        return None
+    curvature = context.evaluate(["curvature"], jax.lax.stop_gradient(point)).curvature
+    flat = context.free() & ~(jnp.isfinite(curvature) & (curvature > 0))
+    z = jnp.where(flat, point.z, jnp.nan)[:, list(nlp.bounded)]
+    z = jnp.pad(z, ((0, 0), (nlp.general, 0)), constant_values=jnp.nan)
+    return jnp.where(bounds.hard, (z == bounds.upper).astype(float) - (z == bounds.lower), 0.0)

@@ -15,10 +15,18 @@ from ...qp.optimality import RowBounds
 
 
 class HeldRows:
-    def __init__(self, bounds: RowBounds, y: jax.Array, values: Callable[[], jax.Array]) -> None:
-        """Only prices and cones need the rows' values."""
+    def __init__(
+        self,
+        bounds: RowBounds,
+        y: jax.Array,
+        values: Callable[[], jax.Array],
+        resting: jax.Array | None = None,
+    ) -> None:
+        """Only prices and cones need the rows' values. `resting` gives the side, as a sign, of hard
+        rows that are held even without a multiplier."""
         self._bounds, self._y, cones = bounds, y, bounds.cones
-        self.active = (y != 0) | (bounds.lower == bounds.upper)
+        self._side = y if resting is None else jnp.where(y == 0, resting, y)
+        self.active = (self._side != 0) | (bounds.lower == bounds.upper)
         self.inverse_weight = bounds.inverse_weight
         self._force = y  # the part of the multiplier that the slack weight makes
         if bounds.price is None and not cones:
@@ -60,7 +68,7 @@ class HeldRows:
 
     def gaps(self, moved: RowBounds, values: jax.Array) -> jax.Array:
         """From each active row's bound to its value, at other parameters."""
-        bound = jnp.where(self._y > 0, moved.upper, moved.lower)
+        bound = jnp.where(self._side > 0, moved.upper, moved.lower)
         if moved.cones:
             bound = jnp.where(moved.cones.members(values), 0.0, bound)
         return self.on_active(values - bound)
