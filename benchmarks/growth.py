@@ -62,7 +62,7 @@ def report_gradient(names: Sequence[str] = HEADLINE) -> None:
     print_table(title, header, [pinned(gradient_row, name) for name in names])
 
 
-def report_size(names: Sequence[str] = HEADLINE[:2]) -> None:
+def report_size(names: Sequence[str] = ("quadrotor",)) -> None:
     header = ["Problem", "Nominal, ms", f"{FACTOR} x horizon", f"{FACTOR} x batch", "Iterations"]
     title = f"A converged closed loop of batch {BATCH}: its time at a larger size, over the nominal"
     print_table(title, header, [pinned(size_row, name) for name in names])

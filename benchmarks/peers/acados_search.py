@@ -19,6 +19,7 @@ from peers.acados_solver import FULL_HPIPM, PARTIAL_HPIPM, QPOASES, Settings, So
 TRIAL_LANES = 2  # on which settings are raced at first
 SEARCHES = 6  # after each, a lane on which the winner fails joins the trial
 HEATS = 3  # of a race, in turns; a setting's least time counts
+FINAL_HEATS = 10
 HOPELESS = 1.8  # times the least time so far: such a setting leaves the race
 RECORD = Path(__file__).with_name("acados_finalists.json")
 
@@ -46,7 +47,8 @@ class Search:
 
     def fastest(self, finalists: Iterable[Settings]) -> Settings | None:
         """The fastest of them with which acados solves every problem of every lane, and agrees."""
-        return next((each for each in self._race(finalists) if not self._wrong_lanes(each)), None)
+        ranked = self._race(finalists, FINAL_HEATS)
+        return next((settings for settings in ranked if not self._wrong_lanes(settings)), None)
 
     def finalists(self) -> list[Settings]:
         """The best settings of each QP solver that has a chance. This takes minutes."""
@@ -73,11 +75,11 @@ class Search:
     def _wrong_lanes(self, settings: Settings) -> list[int]:
         return self._run(self.solver(settings), range(len(self._lanes)))[1]
 
-    def _race(self, field: Iterable[Settings]) -> list[Settings]:
+    def _race(self, field: Iterable[Settings], heats: int = HEATS) -> list[Settings]:
         """Those that agree on the trial's lanes and have a chance, the fastest first."""
         solvers = {settings: self.solver(settings) for settings in dict.fromkeys(field)}
         times = dict.fromkeys(solvers, np.inf)
-        for _ in range(HEATS):
+        for _ in range(heats):
             for settings in times:
                 time, wrong = self._run(solvers[settings], self._trial)
                 times[settings] = np.inf if wrong else min(time, times[settings])
