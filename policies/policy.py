@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from turbompc_gym.common import arguments as checks
 from turbompc_gym.common.archive import FilePath
 from turbompc_gym.common.caches import enable_compilation_cache
 from turbompc_gym.common.forks import refuse_forked_process
-from turbompc_gym.common.trees import select, strongly_typed, zeros_for
+from turbompc_gym.common.packing import Packing
+from turbompc_gym.common.trees import select, strongly_typed
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weights
 from turbompc_gym.envs.registry import TaskLike, make_task
@@ -23,35 +24,12 @@ from turbompc_gym.envs.task import Task
 from turbompc_gym.policies import weights as encoding
 from turbompc_gym.policies.costs import COSTS, DiagonalCost, Parameters
 from turbompc_gym.policies.files import StoredPolicy, read_policy, write_policy
+from turbompc_gym.policies.state import PackedState, PolicyState, packed
 from turbompc_gym.solver import Options, Solution, Status, blank_solution, solve
 from turbompc_gym.solver.runtime.closures import jit_with_data
 from turbompc_gym.solver.runtime.sharding import on_any_mesh
 
 MAX_SEED = 2**63 - 1
-
-
-class PolicyState(NamedTuple):
-    """What a policy carries from one step to the next. In a batch, it has a row for each lane.
-
-    Attributes:
-        plan: The last good plan, moved on to `observation`.
-        observation: Where that plan starts.
-        has_plan: False until a solve of this episode succeeds.
-        status: The last solve's `Status`.
-        failed: That solve failed, so the action came from an older plan or the cold guess.
-
-    Example:
-        >>> policy = tg.make_policy("linear", horizon=2)
-        >>> action, state = policy.predict(np.ones(8))
-        >>> tg.Status(int(state.status)).name, bool(state.failed)
-        ('SOLVED', False)
-    """
-
-    plan: Solution
-    observation: jax.Array
-    has_plan: jax.Array
-    status: jax.Array
-    failed: jax.Array
 
 
 class MpcPolicy:
@@ -332,14 +310,11 @@ class MpcPolicy:
         starts = np.asarray(False if episode_start is None else episode_start, bool)
         if starts.shape not in ((), (1,), lanes):
             raise ValueError(f"episode_start has shape {starts.shape}; expected {lanes}")
-        starts = np.broadcast_to(starts if lanes else starts.reshape(()), lanes)
-        if state is None:
-            state = zeros_for(self._state_shapes, lanes)
-        elif not isinstance(state, PolicyState) or state.failed.shape != lanes:
-            raise ValueError("state must be None, or what predict returned for as many lanes")
-        compiled = self._apply_batch if lanes else self._apply_one
-        action, following = compiled(self.parameters, observation, state, starts)
-        return np.array(action), following
+        given = np.empty((*lanes, shape[0] + 1))
+        given[..., :-1], given[..., -1:] = observation, starts.reshape(-1, 1) if lanes else starts
+        compiled = self._predict_batch if lanes else self._predict_one
+        action, following = compiled(self.parameters, given, packed(state, self._packing, lanes))
+        return np.array(action), PackedState(self._packing, following).as_state()
 
     def save(self, path: FilePath) -> None:
         """Writes a policy file, atomically: `parameters`, and the task's and policy's arguments.
@@ -354,16 +329,24 @@ class MpcPolicy:
         write_policy(path, self.task, self.arguments, self.parameters)
 
     @cached_property
-    def _apply_one(self) -> Callable[..., tuple[jax.Array, PolicyState]]:
-        return jit_with_data(self.apply)
+    def _predict_one(self) -> Callable[..., tuple[jax.Array, jax.Array]]:
+        return jit_with_data(self._apply_packed)
 
     @cached_property
-    def _apply_batch(self) -> Callable[..., tuple[jax.Array, PolicyState]]:
-        return jit_with_data(jax.vmap(self.apply, in_axes=(None, 0, 0, 0)))
+    def _predict_batch(self) -> Callable[..., tuple[jax.Array, jax.Array]]:
+        return jit_with_data(jax.vmap(self._apply_packed, in_axes=(None, 0, 0)))
 
     @cached_property
-    def _state_shapes(self) -> PolicyState:
-        return jax.eval_shape(self.initial_state, self._blank_observation())
+    def _packing(self) -> Packing:
+        return Packing.of(jax.eval_shape(self.initial_state, self._blank_observation()))
+
+    def _apply_packed(
+        self, parameters: Parameters, given: jax.Array, state: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """`given` is the observation, and then whether an episode starts."""
+        before = self._packing.unpack(state)
+        action, after = self.apply(parameters, given[:-1], before, given[-1] != 0)
+        return action, self._packing.pack(after)
 
     def _check_parameters(self, parameters: Parameters) -> None:
         shapes = jax.tree.map(jnp.shape, parameters)

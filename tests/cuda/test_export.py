@@ -66,7 +66,7 @@ def test_environment_policy_and_training_steps(name, tmp_path):
     policy = tg.make_policy(envs)
     observations, starts = np.zeros(envs.observation_space.shape), np.zeros(LANES, bool)
     state = jax.eval_shape(jax.vmap(policy.initial_state), observations)
-    step = (policy._apply_batch, policy.parameters, observations, state, starts)
+    step = (jax.vmap(policy.apply, (None, 0, 0, 0)), policy.parameters, observations, state, starts)
     assert OURS in exported_calls(*step)
 
     assert OURS in exported_calls(*training_step(policy, tmp_path))
