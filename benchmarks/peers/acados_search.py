@@ -21,6 +21,8 @@ SEARCHES = 6  # after each, a lane on which the winner fails joins the trial
 HEATS = 3  # of a race, in turns; a setting's least time counts
 FINAL_HEATS = 10
 HOPELESS = 1.8  # times the least time so far: such a setting leaves the race
+# Controls and slacks. Beyond this qpOASES overruns its arrays, and a dense QP is far behind.
+LARGEST_DENSE = 287
 RECORD = Path(__file__).with_name("acados_finalists.json")
 
 
@@ -52,8 +54,10 @@ class Search:
 
     def finalists(self) -> list[Settings]:
         """The best settings of each QP solver that has a chance. This takes minutes."""
-        integrator, horizon = self._statement.integrators[0], self._statement.ocp.dims.N
-        leaders = [Settings(integrator, qp, horizon) for qp in (PARTIAL_HPIPM, FULL_HPIPM, QPOASES)]
+        ocp, integrator = self._statement.ocp, self._statement.integrators[0]
+        condensed = ocp.dims.N * (ocp.model.u.numel() + 2 * len(ocp.cost.Zl))
+        solvers = [PARTIAL_HPIPM] + [FULL_HPIPM, QPOASES] * (condensed <= LARGEST_DENSE)
+        leaders = [Settings(integrator, qp, ocp.dims.N) for qp in solvers]
         leaders = self._race(map(self._sweep, leaders))
         for _ in range(SEARCHES):
             leaders = self._race(map(self._sweep, leaders))
