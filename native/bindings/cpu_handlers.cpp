@@ -123,7 +123,7 @@ ffi::Error run_sums(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> program,
   });
 }
 
-// The arguments are those of sqp::Given, and then the further inputs of the problem's functions.
+// Whole solves, or their derivatives.
 ffi::Error solve_whole(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> key,
                        ffi::Buffer<ffi::F64> constants, ffi::RemainingArgs arguments,
                        ffi::RemainingRets results, std::int64_t rank) {
@@ -133,12 +133,13 @@ ffi::Error solve_whole(ffi::ThreadPool threads, ffi::Buffer<ffi::S32> key,
     const BatchedArray& whole = outputs.at(0);
     if (whole.problems() == 0) return;
     for (const BatchedArray& input : inputs) input.of(0, whole);  // no thread may throw
-    const auto locate = [&](int problem, Lane& lane, const double** further) {
-      for (std::size_t i = 0; i < inputs.size(); ++i) {
-        (i < sqp::kGivenCount ? lane.in[i] : further[i - sqp::kGivenCount]) =
-            inputs[i].of(problem, whole);
-      }
-      for (std::size_t i = 0; i < outputs.size(); ++i) lane.out[i] = outputs[i].of(problem, whole);
+    if (int(inputs.size()) != program.first_result ||
+        int(inputs.size() + outputs.size()) != program.array_count) {
+      throw std::invalid_argument("the solve has the wrong number of arrays");
+    }
+    const auto locate = [&](int problem, double** arrays) {
+      for (const BatchedArray& input : inputs) *arrays++ = input.of(problem, whole);
+      for (const BatchedArray& output : outputs) *arrays++ = output.of(problem, whole);
     };
     SolveQueue queue{constants.typed_data(), int(whole.problems()), std::ref(locate)};
     solve_batch(pool_of(threads), program, queue);

@@ -61,6 +61,7 @@ sqp::Nlp read_nlp(const Attributes& values) {
   nlp.linear_cost = attribute<bool>(values, "linear_cost");
   nlp.curved_rows = attribute<bool>(values, "curved_rows");
   nlp.kinked = attribute<bool>(values, "kinked");
+  nlp.singular = attribute<bool>(values, "singular");
   nlp.rough = attribute<bool>(values, "rough");
   nlp.steady_hessian = attribute<bool>(values, "steady_hessian");
   nlp.uses_cost_hessian = attribute<bool>(values, "uses_cost_hessian");
@@ -69,10 +70,27 @@ sqp::Nlp read_nlp(const Attributes& values) {
   return nlp;
 }
 
-// From the names that turbompc_gym/solver/nlp/whole/description.py gives.
+using Layouts = std::vector<std::array<int, 2>>;
+
+inline std::vector<StagedArray> staged_arrays(const Layouts& layouts) {
+  std::vector<StagedArray> arrays;
+  for (const auto& [rows, size] : layouts) arrays.push_back({rows, size});
+  return arrays;
+}
+
+template <class Attributes>
+void read_changes(const Attributes& values, ChangeProgram& changes) {
+  changes.words = attribute<std::vector<std::int32_t>>(values, "change_words");
+  changes.sums = read_sum_program(changes.words.data());
+  changes.inputs = staged_arrays(attribute<Layouts>(values, "change_inputs"));
+  changes.outputs = staged_arrays(attribute<Layouts>(values, "change_outputs"));
+  changes.sources = attribute<std::vector<int>>(values, "change_sources");
+  changes.targets = attribute<std::vector<int>>(values, "change_targets");
+}
+
+// From the names that turbompc_gym/solver/nlp/whole gives.
 template <class Attributes>
 std::unique_ptr<SolveProgram> read_solve_program(const Attributes& values) {
-  using Layouts = std::vector<std::array<int, 2>>;
   using Evaluation = std::tuple<std::vector<std::int32_t>, Layouts, bool>;
   auto program = std::make_unique<SolveProgram>();
   sqp::Nlp& nlp = program->nlp = read_nlp(values);
@@ -86,9 +104,15 @@ std::unique_ptr<SolveProgram> read_solve_program(const Attributes& values) {
   program->kernels = &kernels();
   program->layout = layout_of({nlp.shape, nlp.settings, nlp.table, program->simd}, kernels());
   program->slots = integer(values, "slots");
-  for (const auto& [rows, size] : attribute<Layouts>(values, "inputs")) {
-    program->inputs.push_back({rows, size});
-  }
+  program->inputs = staged_arrays(attribute<Layouts>(values, "inputs"));
+  program->job = static_cast<Job>(integer(values, "job"));
+  program->array_count = integer(values, "array_count");
+  program->first_result = integer(values, "first_result");
+  program->found_count = integer(values, "found_count");
+  program->given = attribute<std::vector<int>>(values, "given");
+  program->further = attribute<std::vector<int>>(values, "further");
+  if (program->job != Job::kSolve) read_changes(values, program->changes);
+  program->most_tables = program->changes.sums.most_tables;
   const auto given =
       attribute<std::array<Evaluation, sqp::kEvaluationCount>>(values, "evaluations");
   for (int i = 0; i < sqp::kEvaluationCount; ++i) {

@@ -32,14 +32,29 @@ struct StageProgram {
   bool shared;  // all problems of a call give it the same further inputs
 };
 
+// The derivative of the problem's functions, on the call's own arrays.
+struct ChangeProgram {
+  std::vector<std::int32_t> words;
+  SumProgram sums;
+  std::vector<StagedArray> inputs, outputs;
+  std::vector<int> sources, targets;  // their places among the call's arrays
+};
+
+enum class Job { kSolve, kPushForward, kPullBack, kPullBackCost };
+
 // It points into itself, so it is never copied or moved.
 struct SolveProgram {
+  Job job;
   sqp::Nlp nlp;
   Simd simd;
   const Kernels* kernels;
   std::string layout;  // of its QP
   StageProgram evaluations[sqp::kEvaluationCount];
   std::vector<StagedArray> inputs;
+  ChangeProgram changes;  // for a derivative
+  // A call's arrays are its arguments and then its results, the first of which are sqp::Found.
+  int array_count, first_result, found_count;
+  std::vector<int> given, further;  // the places of sqp::Given, and of the functions' inputs
   std::ptrdiff_t slots;
   int most_tables;
   std::vector<std::int32_t> table;
@@ -50,8 +65,10 @@ struct SolveProgram {
 struct SolveQueue {
   const double* constants;
   int problems;
-  std::function<void(int problem, Lane&, const double** further_inputs)> locate;
+  std::function<void(int problem, double** arrays)> locate;
   std::atomic<int> next{0};
+
+  bool empty() const { return next.load() >= problems; }
 };
 
 }  // namespace turbompc

@@ -57,6 +57,8 @@ struct AcrossProblems : OneThread {
   TG_INLINE static Pack entry(Pack v) { return v; }
   TG_INLINE static Pack without_first(int, Pack v) { return v; }
 
+  static AcrossProblems on(OneThread thread, const Lane* lanes) { return {thread, lanes, kWidth}; }
+
   const Lane& lane(int k) const { return lanes[k < count ? k : count - 1]; }
 
   void load(Pack* target, int /*stride*/, int input, int rows, int columns) const {
@@ -88,6 +90,8 @@ struct WithinBlocks : OneThread {
   static constexpr int kSpan = kWidth;
 
   const Lane* lane;
+
+  static WithinBlocks on(OneThread thread, const Lane* lane) { return {thread, lane}; }
 
   TG_INLINE static Pack sum(Pack v) {
     return reduce(v, [](Pack a, Pack b) { return a + b; });

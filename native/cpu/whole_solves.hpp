@@ -1,149 +1,102 @@
-// One thread's share of a batch of whole solves. Its problems run to their end in one workspace.
+// One thread's share of a batch of whole solves, or of their derivatives. Its problems run to their
+// end in one workspace.
 #pragma once
 
-#include <algorithm>
-
+#include "../core/sqp/derivative.hpp"
 #include "../core/sqp/solver.hpp"
-#include "cached_cholesky.hpp"
-#include "kernels.hpp"
-#include "programs/interleaved.hpp"
-#include "teams.hpp"
+#include "workshop.hpp"
 
 namespace turbompc::TG_BUILD {
 
-// The problem's functions, as core/sqp/workspace.hpp asks for them.
-struct StageFunctions {
-  const SolveProgram& program;
-  const double* constants;
-  const double** inputs;  // a row for each lane
-  void* slots;
-
-  bool is_shared(sqp::Evaluation evaluation) const {
-    return program.evaluations[evaluation].shared;
-  }
-
-  Sums sums_of(sqp::Evaluation evaluation) const {
-    const StageProgram& own = program.evaluations[evaluation];
-    return {own.sums.cleared,           own.sums.terms.data(), constants,
-            program.inputs.data(),      own.outputs,           int(own.sums.terms.size()),
-            int(program.inputs.size()), sqp::kSumCount,        program.slots};
-  }
-
-  // The multipliers' two rows are those of the dynamics and of the inequalities.
-  void evaluate(const WithinBlocks&, sqp::Evaluation evaluation, const double* z, Block<double> y,
-                double* const* sums, PackMask = PackMask{}) const {
-    inputs[0] = z, inputs[1] = y[0], inputs[2] = y[1];
-    run_sums(sums_of(evaluation), {inputs, sums, 1}, slots);
-  }
-
-  void evaluate(const AcrossProblems&, sqp::Evaluation evaluation, const Pack* z, Block<Pack> y,
-                Pack* const* sums) const {
-    run_interleaved(sums_of(evaluation), {{z, y[0], y[1]}, inputs, sums}, slots, AllLanes{});
-  }
-
-  void evaluate(const AcrossProblems&, sqp::Evaluation evaluation, const Pack* z, Block<Pack> y,
-                Pack* const* sums, PackMask which) const {
-    run_interleaved(sums_of(evaluation), {{z, y[0], y[1]}, inputs, sums}, slots, SomeLanes{which});
-  }
-};
-
-// The QP comes first, so that its factor is where another call has left it.
-template <class Team>
-struct Workshop {
-  Arena<Team> arena;
-  QpSolver<Team, CachedCholesky> qp_solver;
-  StageFunctions functions;
-  Solver<Team, StageFunctions, CachedCholesky> solver;
-
-  Workshop(const Team& team, const SolveProgram& program, const double* constants, void* memory)
-      : arena{static_cast<typename Team::Real*>(memory)},
-        qp_solver(program.nlp.shape, program.nlp.settings, program.nlp.table, arena),
-        functions{program, constants, static_cast<const double**>(take(program.inputs.size())),
-                  take(program.slots + program.most_tables)},
-        solver(team, program.nlp, functions, qp_solver, arena) {}
-
-  void* take(std::ptrdiff_t packs) { return arena.take(packs * Team::kSpan); }
-};
-
-inline std::size_t solve_bytes(const SolveProgram& program) {
-  const auto bytes_for = [&](auto team) {
-    const Workshop<decltype(team)> measured(team, program, nullptr, nullptr);
-    return kWorkspaceAlignment + sizeof(typename decltype(team)::Real) * measured.arena.used;
-  };
-  return program.simd == Simd::kAcrossProblems ? bytes_for(AcrossProblems{})
-                                               : bytes_for(WithinBlocks{});
-}
-
-// Returns false if the queue is empty.
-inline bool take_problem(const SolveProgram& program, SolveQueue& queue, Lane& lane,
-                         const double** inputs) {
-  if (queue.next.load() >= queue.problems) return false;
-  const int problem = queue.next.fetch_add(1);
-  if (problem >= queue.problems) return false;
-  queue.locate(problem, lane, inputs + kPointInputs);
-  if (const sqp::Options& options = program.nlp.options; options.trace) {
-    std::fill_n(lane.out[sqp::kTrace], std::ptrdiff_t{sqp::kTraceSize} * options.max_iterations,
-                kNan);
-  }
-  return true;
-}
-
-inline void solve_in_turn(const SolveProgram& program, SolveQueue& queue, OneThread thread,
-                          void* memory) {
-  Lane lane{};
-  const WithinBlocks team{thread, &lane};
-  Workshop<WithinBlocks> shop(team, program, queue.constants, memory);
-  const PackMask all = everywhere_if<Pack>(true);
-  while (take_problem(program, queue, lane, shop.functions.inputs)) {
-    for (shop.solver.admit(all); any_lane(shop.solver.running());) shop.solver.step();
-    shop.solver.report(all);
-  }
-}
-
 // A lane whose problem has ended gets another, once the idle lanes have lost a whole vector's step
 // between them. Sooner, it would slow the others: a first iteration's QP takes the longest.
-inline void solve_side_by_side(const SolveProgram& program, SolveQueue& queue, OneThread thread,
-                               void* memory) {
-  Lane lanes[kWidth] = {};
-  const AcrossProblems team{thread, lanes, kWidth};
-  Workshop<AcrossProblems> shop(team, program, queue.constants, memory);
-  auto& solver = shop.solver;
-  const std::size_t count = program.inputs.size();
-  const double** const inputs = shop.functions.inputs;
+template <class Team>
+void solve_problems(const SolveProgram& program, SolveQueue& queue, void* workspace) {
+  Workshop<Team, Solver> shop(program, &queue, workspace);
+  constexpr int kLanes = decltype(shop)::kLanes;
+  auto& solver = shop.engine;
+  const sqp::Options& options = program.nlp.options;
   for (;;) {
     PackMask fresh{};
-    for (int k = 0; k < kWidth; ++k) {
-      if (solver.running()[k]) continue;
-      if (take_problem(program, queue, lanes[k], inputs + k * count)) {
-        fresh[k] = -1;
-      } else if (!lanes[k].in[sqp::kKnown]) {  // it has never had a problem, so it repeats lane 0
-        std::copy_n(lanes[0].in, kInputs, lanes[k].in);
-        std::copy_n(inputs, k > 0 ? count : 0, inputs + k * count);
-      }
+    for (int k = 0; k < kLanes; ++k) {
+      if (solver.running()[k] || !shop.take_problem(k)) continue;
+      for (int i = 0; i < Team::kSpan; ++i) fresh[k + i] = -1;
+      const std::ptrdiff_t entries = std::ptrdiff_t{sqp::kTraceSize} * options.max_iterations;
+      if (options.trace) std::fill_n(shop.lane(k).out[sqp::kTrace], entries, kNan);
     }
     if (any_lane(fresh)) solver.admit(fresh);
     const PackMask started = solver.running();
     if (!any_lane(started)) return;
-    for (int lost = 0; any_lane(solver.running());) {
-      for (int k = 0; k < kWidth; ++k) lost += !solver.running()[k];
-      if (lost > kWidth && queue.next.load() < queue.problems) break;
-      solver.step();
+    for (int lost = 0; any_lane(solver.running()); solver.step()) {
+      for (int k = 0; k < kLanes; ++k) lost += !solver.running()[k];
+      if (lost > kLanes && !queue.empty()) break;
     }
     const PackMask finished = started && !solver.running();
     solver.report(finished);
-    for (int k = 0; k < kWidth; ++k) {
-      if (finished[k]) std::fill_n(lanes[k].out, kMostOutputs, nullptr);
+    for (int k = 0; k < kLanes; ++k) {
+      if (finished[k]) shop.stop_storing(k);
     }
   }
 }
 
+// The functions' own derivatives are a sum over stages: before the system in forward mode, and
+// after it in reverse.
+template <class Team>
+void differentiate_problems(const SolveProgram& program, SolveQueue& queue, void* workspace) {
+  Workshop<Team, Differentiator> shop(program, &queue, workspace);
+  constexpr int kLanes = decltype(shop)::kLanes;
+  const ChangeProgram& changes = program.changes;
+  const int input_count = int(changes.sources.size()), output_count = int(changes.targets.size());
+  const Sums sums{changes.sums.cleared,
+                  changes.sums.terms.data(),
+                  queue.constants,
+                  changes.inputs.data(),
+                  changes.outputs.data(),
+                  int(changes.sums.terms.size()),
+                  input_count,
+                  output_count,
+                  program.slots};
+  const double** const inputs = const_cast<const double**>(shop.spare_pointers());
+  double** const outputs = shop.spare_pointers() + kLanes * input_count;
+  for (int count = kLanes; count == kLanes;) {
+    for (count = 0; count < kLanes && shop.take_problem(count); ++count) {
+      double* const* arrays = shop.arrays(count);
+      for (int i = 0; i < input_count; ++i)
+        inputs[count * input_count + i] = arrays[changes.sources[i]];
+      for (int i = 0; i < output_count; ++i)
+        outputs[count * output_count + i] = arrays[changes.targets[i]];
+    }
+    if (count == 0) return;
+    for (int k = count; k < kLanes; ++k) shop.stop_storing(k);
+    const bool forward = program.job == Job::kPushForward;
+    if (!forward) shop.engine.pull_back(program.job == Job::kPullBack);
+    run_sums(sums, {inputs, outputs, count}, shop.slots());
+    if (forward) shop.engine.push_forward();
+  }
+}
+
+template <class Team>
+std::size_t workshop_bytes(const SolveProgram& program) {
+  return program.job == Job::kSolve
+             ? Workshop<Team, Solver>(program, nullptr, nullptr).bytes()
+             : Workshop<Team, Differentiator>(program, nullptr, nullptr).bytes();
+}
+
+inline std::size_t solve_bytes(const SolveProgram& program) {
+  return program.simd == Simd::kAcrossProblems ? workshop_bytes<AcrossProblems>(program)
+                                               : workshop_bytes<WithinBlocks>(program);
+}
+
+template <class Team>
+void do_job(const SolveProgram& program, SolveQueue& queue, void* workspace) {
+  if (program.job == Job::kSolve) return solve_problems<Team>(program, queue, workspace);
+  differentiate_problems<Team>(program, queue, workspace);
+}
+
 inline void solve_whole(const SolveProgram& program, SolveQueue& queue, void* workspace) {
-  const OneThread thread{static_cast<bool*>(workspace)};
-  void* const memory = static_cast<char*>(workspace) + kWorkspaceAlignment;
-  if (queue.next.load() >= queue.problems) return;
-  if (program.simd == Simd::kAcrossProblems)
-    return solve_side_by_side(program, queue, thread, memory);
-  solve_in_turn(program, queue, thread, memory);
+  if (queue.empty()) return;
+  if (program.simd == Simd::kWithinBlocks) return do_job<WithinBlocks>(program, queue, workspace);
+  do_job<AcrossProblems>(program, queue, workspace);
 }
 
 }  // namespace turbompc::TG_BUILD

@@ -22,6 +22,18 @@ enum Given {
   kGivenCount
 };
 
+// For a derivative, the guess is the solution, and it is usable if it has a derivative. The changes
+// are tangents of the functions' sums, or in reverse mode, cotangents of the solution and the cost.
+enum GivenChange {
+  kCostChange = kKnown,    // [1]
+  kHeld = kLowerBounds,    // not zero for a row that is held
+  kShifts = kUpperBounds,  // what the bounds' own change adds to kValueChanges
+  kGradientChange = kGivenCount,
+  kDefectChanges,
+  kValueChanges,
+  kGivenChangeCount
+};
+
 enum Flag { kUsable, kConverged, kFlagCount };  // of the guess
 
 enum Found {
@@ -38,7 +50,7 @@ enum Found {
 constexpr int kReportSize = 10;
 constexpr int kTraceSize = 8;
 
-static_assert(int{kGivenCount} <= kInputs && int{kFoundCount} <= kMostOutputs);
+static_assert(int{kGivenChangeCount} <= kInputs && int{kFoundCount} <= kMostOutputs);
 
 enum Stall { kNoStall, kScales, kKink, kNotFinite, kSaddle };
 
@@ -93,7 +105,7 @@ struct Nlp {
   bool guessed;
   bool affine, quadratic;  // the constraints, and the cost
   bool linear_cost;        // whatever the parameters
-  bool curved_rows, kinked, rough;
+  bool curved_rows, kinked, rough, singular;
   bool steady_hessian;  // the cost's is among the fixed matrices, with three stages
   bool uses_cost_hessian, uses_lagrangian_hessian;
   double largest_row_scale;

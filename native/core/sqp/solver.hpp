@@ -33,9 +33,7 @@ class Solver {
     C& c = c_;
     const Settings& settings = c.nlp.settings;
     const Vec deadline = splat<Vec>(settings.clock ? settings.clock() + c.options.time_limit : 0.0);
-    c.team.load(c.numbers, sqp::kFlagCount, sqp::kFlags, 1, sqp::kFlagCount);
-    state_.usable = splat<Vec>(c.numbers[sqp::kUsable]) != 0.0;
-    state_.warm = splat<Vec>(c.numbers[sqp::kConverged]) != 0.0;
+    load_flags(c, state_.usable, state_.warm);
     load_bounds(c);
     if (!c.is_a_qp() || !c.takes_one_attempt()) find_hard_box(c);
     const Vec* known = load_known(c);
@@ -76,7 +74,6 @@ class Solver {
   TG_FN void report(Mask finished) {
     C& c = c_;
     const auto& team = c.team;
-    const auto& qp = c.qp;
     const Outcome<Vec>& outcome = state_.outcome;
     const Mask unsolved = finished && outcome.status != double{kSolved};
     if (c.is_a_qp()) {
@@ -104,11 +101,8 @@ class Solver {
                                             diagnosis.stage,
                                             diagnosis.violation,
                                             team.entry(stall_of(c, outcome))};
-    store_vector(sqp::kReport, numbers, sqp::kReportSize);
-    team.store(sqp::kPlan, c.reals(c.point.z), qp.width, qp.nodes, qp.shape.variables);
-    store_vector(sqp::kFoundCostates, c.reals(c.point.y), qp.shape.horizon * qp.shape.states);
-    store_vector(sqp::kFoundMultipliers, c.reals(c.point.y + c.dynamics_count),
-                 qp.nodes * qp.inequalities);
+    store_vector(c, sqp::kReport, numbers, sqp::kReportSize);
+    store_point(c, c.point);
   }
 
  private:
@@ -154,12 +148,8 @@ class Solver {
       c.vecs(c.qp.row_work)[i] = slack;
       penalty += row.penalty(slack);
     });
-    store_vector(sqp::kSlacks, c.qp.row_work, c.qp.nodes * c.qp.inequalities);
+    store_vector(c, sqp::kSlacks, c.qp.row_work, c.qp.nodes * c.qp.inequalities);
     return c.team.sum(penalty);
-  }
-
-  TG_INLINE void store_vector(sqp::Found output, const Real* source, int size) const {
-    c_.team.store(output, source, size, 1, size);
   }
 
   C c_;

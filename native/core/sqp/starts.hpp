@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "rows.hpp"
+#include "transfer.hpp"
 
 namespace turbompc::TG_BUILD {
 
@@ -46,37 +47,6 @@ TG_ON_CONTEXT TG_FN void set_up(C& c) {
   };
   spread(c.reals(c.residual_units), c.nlp.state_scale, shape.horizon, shape.states);
   spread(c.reals(c.residual_units + c.dynamics_count), c.nlp.row_scale, qp.nodes, qp.inequalities);
-}
-
-TG_ON_CONTEXT TG_FN void load_bounds(C& c) {
-  const auto load = [&](Vec* target, sqp::Given given) {
-    const int count = c.qp.nodes * c.qp.inequalities;
-    c.team.load(c.reals(target), count, given, 1, count);
-  };
-  load(c.lower, sqp::kLowerBounds);
-  load(c.upper, sqp::kUpperBounds);
-  load(c.inverse_weight, sqp::kInverseWeights);
-  if (c.qp.priced()) load(c.price, sqp::kPrices);
-}
-
-// Zero if there is none.
-TG_ON_CONTEXT TG_FN void load_guess(C& c, Point<typename C::Vec> target) {
-  const Shape& shape = c.nlp.shape;
-  const auto& qp = c.qp;
-  if (C::Team::kSpan > 1 || !c.nlp.guessed) c.fill(target.y, c.row_count, 0.0);
-  if (!c.nlp.guessed) return c.fill(target.z, c.variable_count, 0.0);
-  const int costates = shape.horizon * shape.states, multipliers = qp.nodes * qp.inequalities;
-  c.team.load(c.reals(target.z), qp.width, sqp::kGuess, qp.nodes, shape.variables);
-  c.team.load(c.reals(target.y), costates, sqp::kGuessedCostates, 1, costates);
-  c.team.load(c.reals(target.y + c.dynamics_count), multipliers, sqp::kGuessedMultipliers, 1,
-              multipliers);
-}
-
-// The known entries of stage 0, and zero for the rest of it. They hold until the next QP.
-TG_ON_CONTEXT TG_FN const Vec* load_known(C& c) {
-  c.fill(c.vecs(c.qp.spare), c.qp.chunks, 0.0);
-  c.team.load(c.qp.spare, c.nlp.known, sqp::kKnown, 1, c.nlp.known);
-  return c.vecs(c.qp.spare);
 }
 
 // What the simple bounds allow the variables that `counts(stage, variable, inverse weight)`. A

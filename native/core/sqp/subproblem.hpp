@@ -121,8 +121,8 @@ struct QpRequest {
   Vec wanted, regularisation, multiplier_change, cold_start, needs_proof, restoration, deadline;
 };
 
-// Solves the QP whose matrices, gradient and offsets are in place, from the base's multipliers. One
-// that has a start begins at the base's variables.
+// Solves the QP whose matrices, gradient and offsets are in place, from the base's multipliers
+// unless it is a derivative's. One that has a start begins at the base's variables.
 TG_ON_CONTEXT TG_FN Info<Vec> solve_qp(C& c, Inequalities<C> bounds,
                                        QpRequest<typename C::Vec> request) {
   static_assert(sizeof(request) == (kDeadline + 1) * sizeof(Vec));
@@ -139,7 +139,11 @@ TG_ON_CONTEXT TG_FN Info<Vec> solve_qp(C& c, Inequalities<C> bounds,
     c.vecs(qp.inverse_weight)[i] = row.inverse_weight;
     if (qp.priced()) c.vecs(qp.price)[i] = row.price;
   });
-  c.copy(c.vecs(qp.y), c.point.y, c.row_count);
+  if (c.nlp.settings.purpose == Purpose::kDerivative) {
+    c.fill(c.vecs(qp.y), c.row_count, 0.0);
+  } else {
+    c.copy(c.vecs(qp.y), c.point.y, c.row_count);
+  }
   if (c.is_a_qp()) c.copy(c.vecs(qp.x), c.point.z, c.variable_count);
   Info<Vec> info = c.qp_solver.solve(c.team, c.nlp.settings);
   info.iterations = info.all_iterations();

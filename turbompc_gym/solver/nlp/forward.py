@@ -12,7 +12,7 @@ from .diagnosis import diagnose
 from .linear_quadratic import solve_linear_quadratic
 from .sqp.loop import solve_nonlinear
 from .starts import Start
-from .whole.call import Result, solve_whole
+from .whole.solution import Result, solve_whole, why_not_whole
 
 
 def solve_from_start(
@@ -24,15 +24,6 @@ def solve_from_start(
     if options.time_limit is not None:
         raise ValueError(f"time_limit needs a solve that is native as a whole, but {obstacle}")
     return in_jax(inputs, start)
-
-
-def why_not_whole(nlp: ScaledProblem, options: Options) -> str | None:
-    if options.backend not in ("auto", "cpu"):
-        return f"backend is {options.backend!r}"
-    if options.linear_solver not in ("auto", "cholesky"):
-        return f"linear_solver is {options.linear_solver!r}"
-    slow = (function for function in nlp.functions if function.scalar is None)
-    return next((f"only XLA evaluates {function.name}" for function in slow), None)
 
 
 def _solve_in_jax(nlp: ScaledProblem, options: Options, inputs: NlpInputs, start: Start) -> Result:

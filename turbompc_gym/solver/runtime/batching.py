@@ -35,15 +35,25 @@ class Kernel(Protocol):
         """Runs it on arrays with `rank` batch dimensions, of size 1 where an array is shared."""
 
 
-@runtime_checkable
-class Differentiable(Kernel, Protocol):
-    """A kernel whose derivatives are kernels too. They take its arrays, and then further ones."""
+class Transposable(Kernel, Protocol):
+    """Its derivatives are kernels too. They take its arrays, and then further ones."""
 
-    def tangent(self, moved: tuple[int, ...]) -> "Differentiable":
+    def pullback(self, moved: tuple[int, ...], given: tuple[int, ...]) -> Kernel:
+        """From the cotangents of the `given` results to those of the `moved` arrays."""
+
+
+@runtime_checkable
+class Differentiable(Transposable, Protocol):
+    def tangent(self, moved: tuple[int, ...]) -> Kernel:
         """From the tangents of these arrays to those of all results."""
 
-    def pullback(self, moved: tuple[int, ...], given: tuple[int, ...]) -> "Differentiable":
-        """From the cotangents of the `given` results to those of the `moved` arrays."""
+
+@runtime_checkable
+class Composed(Kernel, Protocol):
+    """A kernel that stands for JAX's operations, and is differentiated as they are."""
+
+    def in_jax(self, *arrays: jax.Array) -> Sequence[jax.Array]:
+        """For one lane."""
 
 
 def call_batched(kernel: Kernel, *arrays: ArrayLike) -> list[jax.Array]:
@@ -90,6 +100,17 @@ def call_native(
     return call(*tables, *arrays)
 
 
+def with_replaced(
+    function: Callable[..., Tree],
+    arrays: Sequence[jax.Array],
+    places: Sequence[int],
+    *new: jax.Array,
+) -> Tree:
+    """`function(*arrays)`, with new arrays in these places."""
+    replaced = dict(zip(places, new, strict=True))
+    return function(*(replaced.get(i, array) for i, array in enumerate(arrays)))
+
+
 def _in_batch(batch: tuple[int, ...], shape: Shape) -> tuple[tuple[int, ...], DTypeLike]:
     if isinstance(shape, tuple):
         return batch + shape, np.float64
@@ -116,16 +137,19 @@ def _batch_call(
 def _differentiate_call(
     arrays: Sequence[jax.Array], tangents: Sequence[Any], *, kernel: Kernel, rank: int
 ) -> tuple[list[jax.Array], list[jax.Array]]:
+    moved = _not_zero(tangents)
+    if isinstance(kernel, Composed):
+        function = partial(with_replaced, partial(map_lanes, kernel.in_jax, rank), arrays, moved)
+        return jax.jvp(function, [arrays[i] for i in moved], [tangents[i] for i in moved])
     if not isinstance(kernel, Differentiable):
         raise NotImplementedError(f"{type(kernel).__name__} has no derivative")
-    moved = _not_zero(tangents)
     given = [*arrays, *(tangents[i] for i in moved)]
     results = _call.bind(*arrays, kernel=kernel, rank=rank)
     return results, _call.bind(*given, kernel=kernel.tangent(moved), rank=rank)
 
 
 def _transpose_call(
-    cotangents: Sequence[Any], *arrays: Any, kernel: Differentiable, rank: int
+    cotangents: Sequence[Any], *arrays: Any, kernel: Transposable, rank: int
 ) -> list[jax.Array | None]:
     """The call is linear in the arrays that have no value, so zeros can stand for them."""
     unknown = {i: x.aval for i, x in enumerate(arrays) if ad.is_undefined_primal(x)}

@@ -154,6 +154,14 @@ class Traced:
         found = in_both_modes(of_arrays, self.mode)(*arrays)
         return {(self.number, i): rows for i, rows in enumerate(found)}
 
+    def reads(self, leaves: Collection[int]) -> bool:
+        """Whether any of these leaves is an operand in it, or its result."""
+        jaxpr = self.jaxpr
+        used = {id(x) for equation in jaxpr.eqns for x in equation.invars} | {id(jaxpr.outvars[0])}
+        values, variables = [*self.values[0], *self.values[1]], [*jaxpr.constvars, *jaxpr.invars]
+        read = {value for value, x in zip(values, variables, strict=True) if id(x) in used}
+        return any(value in read and x.source in leaves for value, x in self._leaf_places())
+
     def further_from(self, leaves: Collection[int]) -> set[Source]:
         """Those of its further inputs that depend on these leaves."""
         if (scalar := self.scalar) is None:

@@ -4,7 +4,7 @@ They write straight into its workspace, where a row of variables is padded to wh
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,12 +36,14 @@ class Question(NamedTuple):
 
 
 class Questions:
-    def __init__(self, nlp: ScaledProblem, options: Options) -> None:
+    def __init__(self, nlp: ScaledProblem, options: Options, for_derivative: bool = False) -> None:
         self._nlp, self._is_a_qp = nlp, is_a_qp(nlp, options)
         self._iterates = options.max_iterations > 1 and not self._is_a_qp
-        self.uses_lagrangian_hessian = exact = options.hessian != "gauss_newton" and not nlp.affine
+        self._for_derivative = for_derivative
+        hessian = options.gradient_hessian if for_derivative else options.hessian
+        self.uses_lagrangian_hessian = exact = hessian != "gauss_newton" and not nlp.affine
         # A whole solve soon needs the Lagrangian's, so a second one would not repay its compiling.
-        self.uses_cost_hessian = not exact or (options.hessian == "auto" and not self._iterates)
+        self.uses_cost_hessian = not exact or (hessian == "auto" and not self._iterates)
         self._matrices = shapes_of(nlp, MATRICES, exact)
         self._fixed = dict(fixed_shapes(nlp, exact, self._matrices))
         self.matrix_stages = {name: x[0] for name, x in {**self._matrices, **self._fixed}.items()}
@@ -50,21 +52,25 @@ class Questions:
         if self.steady_hessian:
             self._fixed["hessian"] = of_cost["hessian"]
 
-    def of_a_solve(self) -> list[Question]:
-        nlp, is_sqp = self._nlp, not self._is_a_qp
-        fixed = [fixed_shares(nlp, name, x[0], OF_COST) for name, x in self._fixed.items()]
+    def in_order(self) -> list[Question]:
+        """A derivative asks for more than its matrices, so that a step's code serves it too."""
+        nlp, solves = self._nlp, not self._for_derivative
+        is_sqp, is_qp = solves and not self._is_a_qp, solves and self._is_a_qp
+        of_cost, exact = Hessian(False, finite=solves), Hessian(True, finite=solves)
+        fixed = [fixed_shares(nlp, name, x[0], of_cost) for name, x in self._fixed.items()]
         curvature = ["curvature"] * (not nlp.quadratic)
-        base = [*_VECTORS, *curvature * self._iterates]
-        base += [name for name in MATRICES if name not in self._fixed]
+        base = [name for name in MATRICES if name not in self._fixed and self.matrix_stages[name]]
+        if solves or any(all(self._matrices[name]) for name in base):
+            base += [*_VECTORS, *curvature * self._iterates]
         residuals = ["constraint_gradient", *curvature] + ["row_slopes"] * (nlp.general > 0)
         return [
             Question([share for shares in fixed for share in shares], self._fixed),
             self._asking(["curvature"] * is_sqp),
-            self._asking(base * self.uses_cost_hessian),
-            self._asking([*base, "hessian"] * self.uses_lagrangian_hessian, Hessian(exact=True)),
-            self._asking([*_VECTORS, *residuals * is_sqp]),
-            self._asking(["degenerate_gradient"] * nlp.has_curved_rows),
-            self._asking(["stage_costs", "values"] * self._is_a_qp),
+            self._asking(base * self.uses_cost_hessian, of_cost),
+            self._asking([*base, "hessian"] * self.uses_lagrangian_hessian, exact),
+            self._asking([*_VECTORS, *residuals * is_sqp] * solves),
+            self._asking(["degenerate_gradient"] * (is_sqp and nlp.has_curved_rows)),
+            self._asking(["stage_costs", "values"] * is_qp),
         ]
 
     def _asking(self, names: Collection[str], hessian: Hessian = OF_COST) -> Question:
@@ -99,10 +105,21 @@ class Programs:
         point = Layout(nodes, self._width), Layout(nlp.horizon, nlp.states), Layout(nodes, nlp.rows)
         return [*point, *(further[source] for source in self.further_inputs)]
 
+    def add(
+        self, terms: Sequence[GraphTerm], outputs: Mapping[Hashable, Layout]
+    ) -> tuple[np.ndarray, list[Source]]:
+        """The words and the inputs of a further program, which works on the call's own arrays."""
+        inputs = dict[Source, int]()
+        words, slots = assemble_among(terms, outputs, inputs, self.constants)
+        self.slots = max(self.slots, slots)
+        return words, list(inputs)
+
     def _answer(self, question: Question) -> Answer:
         terms = [self._padded(on_graph(self._nlp, share)) for share in question.shares]
-        outputs = {name: self._layout(name, question.shapes.get(name, (0,))) for name in SUMS}
-        words, slots = assemble_among(terms, {**outputs}, self._inputs, self.constants)
+        outputs: dict[Hashable, Layout] = {
+            name: self._layout(name, question.shapes.get(name, (0,))) for name in SUMS
+        }
+        words, slots = assemble_among(terms, outputs, self._inputs, self.constants)
         self.slots = max(self.slots, slots)
         return Answer(words, list(outputs.values()), set().union(*(x.sources() for x in terms)))
 
