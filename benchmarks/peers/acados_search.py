@@ -1,6 +1,6 @@
 """Finds acados' fastest settings whose closed loops agree with ours.
 
-A search leaves its finalists in acados_finalists.json, and each run of the benchmark races those.
+Each run of the benchmark races the finalists in acados_finalists.json, which a search rewrites.
 """
 
 import functools
@@ -58,6 +58,9 @@ class Search:
         condensed = ocp.dims.N * (ocp.model.u.numel() + 2 * len(ocp.cost.Zl))
         solvers = [PARTIAL_HPIPM] + [FULL_HPIPM, QPOASES] * (condensed <= LARGEST_DENSE)
         leaders = [Settings(integrator, qp, ocp.dims.N) for qp in solvers]
+        if self._mode == CONVERGED:  # an indefinite Hessian needs these changes all at once
+            classical = {"square_root": 0, "square_root_condensing": 0, "hpipm_mode": "BALANCE"}
+            leaders.append(leaders[0]._replace(hessian="NO_REGULARIZE", **classical))
         leaders = self._race(map(self._sweep, leaders))
         for _ in range(SEARCHES):
             leaders = self._race(map(self._sweep, leaders))
@@ -101,7 +104,7 @@ class Search:
         return result.microseconds, np.compress(~agrees, indices).tolist()
 
     def _choices(self, qp_solver: str) -> dict[str, Sequence[Any]]:
-        choices: dict[str, Sequence[Any]] = {}
+        choices: dict[str, Sequence[Any]] = {"square_root_condensing": (0, 1)}
         if qp_solver == PARTIAL_HPIPM:
             horizon = self._statement.ocp.dims.N
             choices["blocks"] = [max(horizon // size, 1) for size in (1, 2, 3, 4, 5, 7, 10, 20)]

@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     hessian: str = "GAUSS_NEWTON"  # or the regularisation of the exact one
     globalization: str = "fixed_step"
     newton_iterations: int = 3  # of the implicit integrator
+    square_root_condensing: int = 1  # like `square_root`, this needs a positive definite Hessian
 
     def structure(self, mode: str) -> Structure:
         exact = self.hessian != "GAUSS_NEWTON"
@@ -46,6 +47,7 @@ class Settings(NamedTuple):
             options |= {"qp_hpipm_mode": self.hpipm_mode, "qp_mu0": self.mu0}
         if self.qp_solver == PARTIAL_HPIPM:
             options |= {"qp_cond_N": self.blocks, "qp_ric_alg": self.square_root}
+        options["qp_cond_ric_alg"] = self.square_root_condensing
         options |= {"qp_warm_start": self.warm_start, "globalization": self.globalization}
         if self.integrator == "IRK":
             options["dynamics_newton_iter"] = self.newton_iterations
@@ -60,7 +62,7 @@ class Settings(NamedTuple):
             parts[1] = f"exact Hessian ({self.hessian})"
         if self.integrator == "IRK":
             parts[0] += f" (newton_iter {self.newton_iterations})"
-        parts += [self.qp_solver]
+        parts += [self.qp_solver, f"cond_ric_alg {self.square_root_condensing}"]
         if self.qp_solver == PARTIAL_HPIPM:
             parts += [f"cond_N {self.blocks}", f"ric_alg {self.square_root}"]
         if self.qp_solver != QPOASES:
