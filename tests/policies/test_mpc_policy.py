@@ -179,3 +179,24 @@ def test_bad_shapes(policy):
         policy.predict(np.ones((3, 1)), episode_start=[True, False])
     with pytest.raises(ValueError, match="as many lanes"):
         policy.predict(np.ones((3, 1)), policy.predict([1.0])[1])
+
+
+def test_the_state_that_predict_returns_is_an_ordinary_one():
+    policy, observations = tg.make_policy("linear", horizon=3), np.ones((2, 8))
+    _, state = policy.predict(observations)
+    _, plain = jax.vmap(policy.apply, (None, 0))(policy.parameters, observations)
+    assert type(state) is tg.PolicyState and isinstance(state.plan.states, jax.Array)
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12, strict=True), state, plain
+    )
+    assert state[1] is state.observation and state[-2:][0] is state._asdict()["status"]
+    assert repr(state).startswith("PolicyState(plan=Solution(")
+
+    action, following = policy.predict(observations / 2, state)
+    for same in (pickle.loads(pickle.dumps(state)), tg.PolicyState(*state), jax.device_get(state)):
+        np.testing.assert_array_equal(policy.predict(observations / 2, same)[0], action)
+    edited = following._replace(has_plan=following.has_plan.at[0].set(False))
+    assert policy.predict(np.full((2, 8), np.nan), edited)[1].has_plan.tolist() == [False, True]
+    for other in (tg.make_policy("linear", horizon=4).predict(observations)[1], tuple(state)):
+        with pytest.raises(ValueError, match="state must be None, or what predict returned"):
+            policy.predict(observations, other)

@@ -220,7 +220,8 @@ class _Transpose:
         reach |= {"cost": seeds[3]} if has_cost else {}
         terms = [term.pullback(moving, reach) for term, moving in response.terms(dots)]
         terms = [_renamed(term, dots.__getitem__) for term in terms]
-        sums = {dots[x]: response.types[dots[x]].shape for x in dots if x != "shifts"}
+        sums: dict[Hashable, Sizes] = {x: response.types[x].shape for x in dots.values()}
+        sums.pop(_Dot("shifts"), None)
         job = Job.PULL_BACK if solves else Job.PULL_BACK_COST
         found = response.call(job, rank, named, terms, sums, (*seeds, "held"))
         found[_Dot("shifts")] = found["found", "shifts"]
