@@ -47,9 +47,9 @@ class Search:
         self._library = functools.cache(functools.partial(build, statement))
         self._trial = list(range(len(lanes)))[:TRIAL_LANES]
 
-    def fastest(self, finalists: Iterable[Settings]) -> Settings | None:
+    def fastest(self, finalists: Sequence[Settings]) -> Settings | None:
         """The fastest of them with which acados solves every problem of every lane, and agrees."""
-        ranked = self._race(finalists, FINAL_HEATS)
+        ranked = dict.fromkeys([*self._race(finalists, FINAL_HEATS), *finalists])
         return next((settings for settings in ranked if not self._wrong_lanes(settings)), None)
 
     def finalists(self) -> list[Settings]:
@@ -59,7 +59,7 @@ class Search:
         solvers = [PARTIAL_HPIPM] + [FULL_HPIPM, QPOASES] * (condensed <= LARGEST_DENSE)
         leaders = [Settings(integrator, qp, ocp.dims.N) for qp in solvers]
         if self._mode == CONVERGED:  # an indefinite Hessian needs these changes all at once
-            classical = {"square_root": 0, "square_root_condensing": 0, "hpipm_mode": "BALANCE"}
+            classical = {"square_root": 0, "hpipm_mode": "BALANCE"}
             leaders.append(leaders[0]._replace(hessian="NO_REGULARIZE", **classical))
         leaders = self._race(map(self._sweep, leaders))
         for _ in range(SEARCHES):

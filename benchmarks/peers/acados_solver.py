@@ -28,7 +28,7 @@ class Settings(NamedTuple):
     hessian: str = "GAUSS_NEWTON"  # or the regularisation of the exact one
     globalization: str = "fixed_step"
     newton_iterations: int = 3  # of the implicit integrator
-    square_root_condensing: int = 1  # like `square_root`, this needs a positive definite Hessian
+    square_root_condensing: int = 0  # the same of condensing; 1 needs a positive definite Hessian
 
     def structure(self, mode: str) -> Structure:
         exact = self.hessian != "GAUSS_NEWTON"
