@@ -307,14 +307,16 @@ class MpcPolicy:
             raise ValueError(
                 f"the observation has shape {observation.shape}; expected {shape} or a batch of it"
             )
-        starts = np.asarray(False if episode_start is None else episode_start, bool)
-        if starts.shape not in ((), (1,), lanes):
-            raise ValueError(f"episode_start has shape {starts.shape}; expected {lanes}")
-        given = np.empty((*lanes, shape[0] + 1))
-        given[..., :-1], given[..., -1:] = observation, starts.reshape(-1, 1) if lanes else starts
+        given = np.zeros((*lanes, shape[0] + 1))
+        given[..., :-1] = observation
+        if episode_start is not None and episode_start is not False:
+            starts = np.asarray(episode_start, bool)
+            if starts.shape not in ((), (1,), lanes):
+                raise ValueError(f"episode_start has shape {starts.shape}; expected {lanes}")
+            given[..., -1] = starts if lanes else starts.reshape(())
         compiled = self._predict_batch if lanes else self._predict_one
         action, following = compiled(self.parameters, given, packed(state, self._packing, lanes))
-        return np.array(action), PackedState(self._packing, following).as_state()
+        return np.array(action), PackedState(self._packing, following, lanes).as_state()
 
     def save(self, path: FilePath) -> None:
         """Writes a policy file, atomically: `parameters`, and the task's and policy's arguments.

@@ -58,12 +58,13 @@ class PolicyState(_Fields):
 
 
 class PackedState:
-    def __init__(self, packing: Packing, array: jax.Array) -> None:
-        self.packing, self.array, self._fields = packing, array, dict[int, Any]()
+    def __init__(self, packing: Packing, array: jax.Array, lanes: tuple[int, ...]) -> None:
+        self.packing, self.array, self.lanes = packing, array, lanes
+        self._fields: dict[int, Any] = {}
 
     def as_state(self) -> PolicyState:
         # Equal only to itself, without unpacking.
-        state = PolicyState._make([self] * len(PolicyState._fields))
+        state = tuple.__new__(PolicyState, [self] * len(PolicyState._fields))
         state._packed = self
         return state
 
@@ -84,7 +85,7 @@ def packed(state: object, packing: Packing, lanes: tuple[int, ...]) -> jax.Array
         return np.zeros((*lanes, packing.ends[-1]))
     if isinstance(state, PolicyState):
         own = state._packed
-        if own is not None and own.packing is packing and own.array.shape[:-1] == lanes:
+        if own is not None and own.packing is packing and own.lanes == lanes:
             return own.array
         if packing.fits(state, lanes):
             return packing.pack_on_host(state, lanes)

@@ -54,6 +54,12 @@ struct ScalarTeam : Members {
   TG_INLINE static double entry(double v) { return v; }
   TG_INLINE static double without_first(int, double v) { return v; }
 
+  TG_INLINE void mirror(double* a, int stride, int size) const {
+    for_each(size, size, [&](int i, int j) {
+      if (j < i) a[j * stride + i] = a[i * stride + j];
+    });
+  }
+
   TG_INLINE void load(double* to, int /*stride*/, Input input, int rows, int columns) const {
     const double* from = this->source(input);
     for_each(rows * columns, [&](int i) { to[i] = from[i]; });

@@ -10,6 +10,7 @@
 //   fold(v), entry(v)   a Vec's sum, or a per-problem scalar, as a Real
 //   fold_each(vs)       the Vec of the sums of kSpan Vecs
 //   greatest(v)         the largest of a per-problem whole number over the team's problems
+//   mirror(a, stride, n)   copies the lower triangle of a's first n rows above their diagonal
 //   any(mask)           whether a per-problem condition holds for any of the team's problems
 //   load(...), store(...)   copy between the caller's arrays and this layout
 // Members share one Qp and one linear solver, so only one of them may write a field of either.

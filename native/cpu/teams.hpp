@@ -61,6 +61,12 @@ struct AcrossProblems : OneThread {
 
   const Lane& lane(int k) const { return lanes[k < count ? k : count - 1]; }
 
+  TG_INLINE static void mirror(Pack* a, int stride, int size) {
+    for (int i = 1; i < size; ++i) {
+      for (int j = 0; j < i; ++j) a[j * stride + i] = a[i * stride + j];
+    }
+  }
+
   void load(Pack* target, int /*stride*/, int input, int rows, int columns) const {
     const double* sources[kWidth];
     for (int k = 0; k < kWidth; ++k) sources[k] = lane(k).in[input];
@@ -104,6 +110,25 @@ struct WithinBlocks : OneThread {
   TG_INLINE static double entry(Pack v) { return v[0]; }
   TG_INLINE static Pack without_first(int count, Pack v) {
     return positions(Indices{}) < double(count) ? Pack{} : v;
+  }
+
+  // In whole Vecs, so that the loads which follow need not wait for single entries.
+  static void mirror(double* a, int stride, int size) {
+    const auto at = [&](int row, int column) -> Pack& {
+      return *reinterpret_cast<Pack*>(a + row * stride + column);
+    };
+    for (int i = 0; i < size; i += kWidth) {
+      for (int j = 0; j <= i; j += kWidth) {
+        Pack square[kWidth];
+        TG_UNROLL for (int k = 0; k < kWidth; ++k) square[k] = i + k < size ? at(i + k, j) : Pack{};
+        transpose(square);
+        TG_UNROLL for (int k = 0; k < kWidth; ++k) {
+          if (j + k >= size) break;
+          const PackMask above = positions(Indices{}) > double(k);
+          at(j + k, i) = j < i ? square[k] : (above ? square[k] : at(j + k, i));
+        }
+      }
+    }
   }
 
   void load(double* target, int stride, int input, int rows, int columns) const {

@@ -9,6 +9,8 @@ import numpy as np
 
 from turbompc_gym.common.trees import PyTree
 
+_MOST_FUSED = 8  # XLA makes one kernel of a concatenation and its operands, up to this many
+
 
 class Packing(NamedTuple):
     """Where each leaf of one lane's tree lies. A batch has a row for each lane."""
@@ -31,7 +33,9 @@ class Packing(NamedTuple):
 
     def pack(self, tree: PyTree) -> jax.Array:
         """One lane's."""
-        return jnp.concatenate([jnp.ravel(x).astype(float) for x in jax.tree.leaves(tree)])
+        parts = [jnp.ravel(x).astype(float) for x in jax.tree.leaves(tree)]
+        groups = [parts[i : i + _MOST_FUSED] for i in range(0, len(parts), _MOST_FUSED)]
+        return jnp.concatenate([jnp.concatenate(group) for group in groups])
 
     def pack_on_host(self, tree: PyTree, lanes: tuple[int, ...]) -> np.ndarray:
         leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(tree)]

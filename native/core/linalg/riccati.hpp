@@ -21,6 +21,7 @@ class Riccati {
   using Vec = typename Team::Vec;
 
   Real* diagonal = nullptr;  // [width]
+  bool regularised = false;  // whether any of it may not be zero
 
   Riccati() = default;
 
@@ -88,9 +89,7 @@ class Riccati {
     multiply<true>(team, own, own, 0, states, state_chunks_, own.from(states, 0),
                    product.from(states, 0), n - states);
     // Left to itself, the rounding error's antisymmetric part would grow with unstable dynamics.
-    team.for_each(states, [&](int i) {
-      for (int j = 0; j < i; ++j) own[j][i] = own[i][j];
-    });
+    team.mirror(own.data, own.stride, states);
   }
 
   // The slope of the cost to go at stage t, from those of the later stages.
@@ -205,7 +204,7 @@ class Riccati {
                      shape.general);
     }
     team.for_each(1, [&](int) {
-      for (int j = top; j < shape.variables; ++j) own[j][j] += diagonal[j];
+      for (int j = top; j < shape.variables && regularised; ++j) own[j][j] += diagonal[j];
       for (int i = shape.general; i < qp.inequalities; ++i) {
         const int j = qp.bounded[i - shape.general];
         if (j >= top) own[j][j] += weight[i] < kInfinity ? weight[i] : Real{};

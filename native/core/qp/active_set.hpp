@@ -29,6 +29,9 @@ class ActiveSet {
                  !qp.conic()) {
     if (!applies_) return;
     riccati_ = Riccati<Team>(qp, arena);
+    for (int i = 0; i < qp.inequalities && arena.base; ++i) {
+      penalises_ = penalises_ || !riccati_.can_hold(qp, 1, i);
+    }
     first_y_ = arena.take(qp.row_count * Team::kSpan);
     compliance_ = arena.take((qp.row_count - qp.dynamics_count) * Team::kSpan);
     if (!keeps_factor(qp)) return;
@@ -109,13 +112,12 @@ class ActiveSet {
   }
 
   TG_FN void start(const Team& team, Q& qp, const Settings& settings, Info<Vec>& info) {
-    bool penalises = false;
-    for (int i = 0; i < qp.inequalities; ++i) penalises = penalises || !riccati_.can_hold(qp, 1, i);
-    equilibrate(team, qp, settings, info, penalises);
+    equilibrate(team, qp, settings, info, penalises_);
     team.for_each(qp.chunks, [&](int j) {
       Q::vecs(qp.proximal)[j] = metric_or(qp, j, info.continued, Vec{});
       Q::vecs(riccati_.diagonal)[j] = info.regularisation * Q::vecs(qp.proximal)[j];
     });
+    team.for_each(1, [&](int) { riccati_.regularised = team.any(info.continued); });
     // A soft row needs no more give than its own.
     const Vec least = 1.0 / (kRho * info.cost.scale);
     for_each_inequality(team, qp, [&](int i, int row, RowBounds<Vec> bounds) {
@@ -233,8 +235,9 @@ class ActiveSet {
     // The verdict is on the point that is returned. SQP gives its own, after the step. A roll-out
     // from zero leaves defects that are only the rounding errors of their own terms.
     const bool is_a_step = settings.purpose == Purpose::kStep;
-    if (!is_a_step) move_inside_bounds(team, qp, which);
-    if (is_a_step && first) {
+    const bool from_zero = first && settings.purpose != Purpose::kWhole;
+    if (!is_a_step && (!from_zero || penalises_)) move_inside_bounds(team, qp, which);
+    if (from_zero && (is_a_step || !penalises_)) {
       multiply_hessian(team, qp, qp.work, qp.x);
       team.for_each(qp.variable_count, [&](int i) { put(qp.px, i, Q::vecs(qp.work)[i]); });
     } else {
@@ -260,6 +263,7 @@ class ActiveSet {
   }
 
   bool applies_;
+  bool penalises_ = false;  // some rows are not bounds that the recursion can hold
   Riccati<Team> riccati_;
   Real *first_y_ = nullptr, *compliance_ = nullptr;
   Real *ingredients_ = nullptr, *factored_weights_ = nullptr;
