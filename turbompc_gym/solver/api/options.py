@@ -37,7 +37,8 @@ class Options:
         tolerance: `SOLVED` means that both residuals of the `Solution` are at most this.
         max_iterations: Of SQP.
         step_length: A fixed step in (0, 1], in place of the line search.
-        method: The QP method: Newton on the augmented Lagrangian ("auto"), or the paper's ADMM.
+        method: The QP method: Newton on the augmented Lagrangian, or the paper's ADMM. "auto" is
+            Newton, which on a CPU comes after an active-set method has tried.
         backend: "auto" is the native code of the platform that the computation runs on.
         linear_solver: For the QP's block-tridiagonal systems; "auto" is "cholesky". "cudss" needs a
             GPU. "dense" runs in JAX, and "native_pcg" is the native PCG called from the JAX loop.
