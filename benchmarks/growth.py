@@ -9,22 +9,22 @@ import jax
 import jax.numpy as jnp
 from closed_loops import BATCH, HEADLINE
 from harness import pinned, print_table
-from problems.kicked import CONVERGED, LOOPS, Loop, batched, check_solved
+from problems.kicked import CONVERGED, LOOPS, MODES, Loop, batched, check_solved
 from turns import Run, in_turns, timed
 
 FACTOR = 10
 
 
-def forward(loop: Loop, batch: int) -> tuple[Run, float]:
-    """The run of a converged batch, whose time is that of the whole call, and its iterations."""
-    run, arguments = batched(loop, CONVERGED), (jax.device_put(loop.params), loop.lanes(batch))
-    check_solved(record := run(*arguments), CONVERGED)
+def forward(loop: Loop, batch: int, mode: str = CONVERGED) -> tuple[Run, float]:
+    """The run of a batch, whose time is that of the whole call, and its iterations."""
+    run, arguments = batched(loop, mode), (jax.device_put(loop.params), loop.lanes(batch))
+    check_solved(record := run(*arguments), mode)
     return timed(lambda: run(*arguments), 1), float(record.iterations.mean())
 
 
-def with_gradient(loop: Loop, batch: int) -> Run:
+def with_gradient(loop: Loop, batch: int, mode: str) -> Run:
     """Of the sum of the squared states, in the MPC's parameters. The plant keeps its own."""
-    run, arguments = batched(loop, CONVERGED), (jax.device_put(loop.params), loop.lanes(batch))
+    run, arguments = batched(loop, mode), (jax.device_put(loop.params), loop.lanes(batch))
     gradient = jax.jit(jax.grad(lambda *arguments: jnp.sum(run(*arguments).states ** 2)))
     slopes = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(gradient(*arguments))])
     if not (jnp.isfinite(slopes).all() and slopes.any()):
@@ -32,10 +32,11 @@ def with_gradient(loop: Loop, batch: int) -> Run:
     return timed(lambda: gradient(*arguments), 1)
 
 
-def gradient_row(name: str, batch: int = BATCH) -> list[Any]:
+def gradient_row(name: str, mode: str = CONVERGED, batch: int = BATCH) -> list[Any]:
     loop = LOOPS[name]()
-    times = in_turns({"without": forward(loop, batch)[0], "with": with_gradient(loop, batch)})
-    return [name, times["without"] / 1e3, times["with"] / 1e3, times["with"] / times["without"]]
+    runs = {"without": forward(loop, batch, mode)[0], "with": with_gradient(loop, batch, mode)}
+    without, with_it = in_turns(runs).values()
+    return [name, mode, without / 1e3, with_it / 1e3, with_it / without]
 
 
 def size_row(name: str, batch: int = BATCH) -> list[Any]:
@@ -57,9 +58,9 @@ def milliseconds(name: str, batch: int = BATCH) -> float:
 
 
 def report_gradient(names: Sequence[str] = HEADLINE) -> None:
-    header = ["Problem", "Without, ms", "With, ms", "With / without"]
-    title = f"A converged closed loop of batch {BATCH}, and its gradient"
-    print_table(title, header, [pinned(gradient_row, name) for name in names])
+    header = ["Problem", "Mode", "Without, ms", "With, ms", "With / without"]
+    title = f"A closed loop of batch {BATCH}, and its gradient"
+    print_table(title, header, [pinned(gradient_row, x, mode) for x in names for mode in MODES])
 
 
 def report_size(names: Sequence[str] = ("quadrotor",)) -> None:

@@ -17,7 +17,7 @@ def calls(platform, **options):
     """Our targets in a solve that is lowered for the platform."""
     solve = jax.jit(lambda x0: tg.solve(TOY, x0, options=tg.Options(**options)).controls)
     text = solve.trace(1.0).lower(lowering_platforms=(platform,)).as_text()
-    return set(re.findall(r"custom_call @(turbompc_\w*(?:qp|system))", text))
+    return set(re.findall(r"custom_call @(turbompc_\w*(?:qp|system|solve\b))", text))
 
 
 @pytest.fixture
@@ -34,7 +34,8 @@ def gpu_without_a_build(monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("platform", "options", "target"),
     [
-        ("cpu", {}, "turbompc_solve_qp"),
+        ("cpu", {}, "turbompc_solve"),
+        ("cpu", {"linear_solver": "pcg"}, "turbompc_solve_qp"),
         ("cuda", {}, "turbompc_cuda_qp"),
         ("cuda", {"linear_solver": "cudss"}, "turbompc_cudss_qp"),
     ],

@@ -1,5 +1,7 @@
 """No task that ships leaves the solver's fast path or draws a warning from it, on any JAX."""
 
+import re
+
 import gymnasium as gym
 import jax
 import pytest
@@ -20,4 +22,4 @@ def test_a_solve_and_its_gradient_stay_on_the_fast_path(name):
 
     observation = jax.ShapeDtypeStruct(policy.task.observation_space.shape, float)
     program = jax.jit(jax.value_and_grad(first_control)).lower(policy.parameters, observation)
-    assert "turbompc_run_sums" in program.as_text()
+    assert re.findall(r"custom_call @(turbompc\w+)", program.as_text()) == ["turbompc_solve"] * 2

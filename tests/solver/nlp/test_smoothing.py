@@ -94,7 +94,7 @@ def test_only_a_derivative_with_smoothing_searches_for_the_barrier_point():
 
     assert program(SMOOTH, lambda f: f) == program(tg.Options(), lambda f: f)
     plain, smoothed = (program(options, jax.grad) for options in (tg.Options(), SMOOTH))
-    assert smoothed.count("turbompc_solve_qp") == plain.count("turbompc_solve_qp") + 1
+    assert (plain.count("@turbompc_solve_qp"), smoothed.count("@turbompc_solve_qp")) == (0, 2)
 
 
 @pytest.mark.parametrize("value", [-1e-9, np.inf, np.nan, "0.1", True, None])
