@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from turbompc_gym.solver.nlp.whole import derivative, solution
 from turbompc_gym.solver.qp import dispatch as qp
 from turbompc_gym.solver.qp import native_systems
 from turbompc_gym.solver.qp.cuda import loader as cuda
@@ -37,8 +38,8 @@ def count(name):
 
 
 def install(monkeypatch):
-    """Makes the CPU pass for a GPU in every QP and linear solve that is compiled from now on."""
-    solve_qp, solve_system = qp._QpKernel.run, native_systems._SystemKernel.run
+    """Makes the CPU pass for a GPU in every solve, QP and linear system that is compiled from now on."""
+    solve_qp = qp._QpKernel.run
 
     def qp_on_gpu(kernel, _, *arguments):
         if kernel.options.backend == "cpu":
@@ -47,9 +48,9 @@ def install(monkeypatch):
         return solve_qp(kernel, "cuda", *arguments)
 
     monkeypatch.setattr(qp._QpKernel, "run", qp_on_gpu)
-    monkeypatch.setattr(
-        native_systems._SystemKernel, "run", lambda k, _, *rest: solve_system(k, "cuda", *rest)
-    )
+    whole = solution._Kernel, derivative._Response, derivative._Transpose
+    for kind in (native_systems._SystemKernel, *whole):
+        monkeypatch.setattr(kind, "run", lambda k, _, *rest, run=kind.run: run(k, "cuda", *rest))
     monkeypatch.setattr(cuda, "devices", lambda: jax.devices("cpu"))
     monkeypatch.setattr(cuda, "library_path", lambda _: BUILD / "libemulator.so")
     monkeypatch.setattr(cuda, "load", lambda _: library())

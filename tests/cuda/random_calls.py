@@ -49,6 +49,7 @@ def solve_on_cpu(call):
     layout = Layout(nodes - 1, call.shapes[1][-1], n, tuple(bounded), call.attributes["pinned"])
     layout = layout._replace(cones=Cones(tuple(np.diff(starts).tolist())))
     settings = Settings(*(call.attributes[name] for name in Settings._fields))
+    settings = settings._replace(active_set_first=False)  # which a GPU does not have
     arrays = [np.broadcast_to(array, (*batch, *array.shape[len(batch) :])) for array in arrays]
     results = [np.zeros(shape) for shape in call.shapes]
     for lane in np.ndindex(*batch):

@@ -244,10 +244,19 @@ class ActiveSet {
       recompute_products(team, qp, which);
     }
     measure_residuals(team, qp, settings, which, info);
-    const Mask solved =
-        which && info.primal <= settings.primal_tolerance && info.dual <= settings.dual_tolerance;
+    const Mask solved = which && info.primal <= settings.primal_tolerance &&
+                        info.dual <= settings.dual_tolerance && is_resolved(team, qp);
     if (is_a_step && team.any(solved)) move_inside_bounds(team, qp, solved);
     return solved;
+  }
+
+  // Beside multipliers that dwarf the cost's slope, as where a plant runs away, the recursion's own
+  // rounding can cancel to a residual of zero that says nothing.
+  TG_FN static Mask is_resolved(const Team& team, const Q& qp) {
+    Vec slope{};
+    team.for_each(qp.variable_count,
+                  [&](int i) { slope = larger(slope, absolute(cost_slope(qp, i))); });
+    return norm(team, qp.y, qp.row_count) <= kLargestLeverage * team.max(slope);
   }
 
   TG_FN void go_back(const Team& team, Q& qp, Mask which) {

@@ -61,6 +61,7 @@ def test_no_status_is_false_and_no_gradient_wrong(hunt, backend, name):
         ("one huge or tiny term", 179),  # a huge slack weight
         ("starts on bounds", 800313),  # a derivative whose dependent rows disagree a little
         ("unstable plants", 29),
+        ("unstable plants", 1300021),  # a residual of zero beside costates of 1e18
         ("barriers", 50),
         ("barriers", 700590),  # a derivative beside a curvature of 1e22
         ("barriers, wide weights", 121),  # a certificate of infeasibility made of rounding errors

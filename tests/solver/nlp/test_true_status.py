@@ -173,10 +173,7 @@ def test_an_unstable_plant_is_infeasible_only_if_it_is(options, kind):
     for lane in np.flatnonzero(solution.status == tg.Status.SOLVED):
         assert_allclose(solution.controls[lane, :50], -0.1)
     unreachable = jax.tree.map(lambda leaf: leaf[3], solution)
-    if unreachable.status == tg.Status.SOLVED:  # Riccati's recursion has no trouble with 1e59
-        assert_allclose(unreachable.states[:, 0], (89 * 10.0 ** np.arange(61) + 1) / 90)
-    else:
-        assert "state_scale" in unreachable.summary()
+    assert "state_scale" in unreachable.summary()
 
 
 @ON_BOTH

@@ -204,7 +204,7 @@ def threads():
     ("make_problem", "options"),
     [
         (unicycle, TRACED),
-        (unicycle, REAL_TIME),
+        pytest.param(unicycle, REAL_TIME, marks=pytest.mark.slow),
         pytest.param(with_a_cone_and_a_price, TRACED, marks=pytest.mark.slow),
     ],
     ids=["converged", "real time", "cone"],
