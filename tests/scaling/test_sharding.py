@@ -34,9 +34,9 @@ def findings():
 
 
 def batches(program, rank=1):
-    """The batch shapes of the QP calls, and of all native calls."""
+    """The batch shapes of the solves, and of all native calls."""
     shapes = [(tuple(map(int, shape.split(",")[:rank])), name) for shape, name in program["calls"]]
-    return {shape for shape, name in shapes if "qp" in name}, {shape for shape, _ in shapes}
+    return {shape for shape, name in shapes if "solve" in name}, {shape for shape, _ in shapes}
 
 
 @pytest.mark.parametrize("way", ["shard_map", "explicit"])
