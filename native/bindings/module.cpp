@@ -68,6 +68,7 @@ PYBIND11_MODULE(_native, module) {
   module.def("row_span", [](int horizon, int variables, std::size_t batch) {
     return choose_simd(horizon, variables, batch) == Simd::kWithinBlocks ? kernels().width : 1;
   });
+  module.def("sparse_columns", [] { return kSparseColumns; });
   module.def("instruction_sets", [] {
     std::vector<std::string> names;
     for (const Kernels* build : supported_kernels()) names.push_back(build->name);

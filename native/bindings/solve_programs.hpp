@@ -56,6 +56,7 @@ sqp::Nlp read_nlp(const Attributes& values) {
   if (nlp.options.time_limit > 0.0) nlp.settings.clock = steady_seconds;
   nlp.known = integer(values, "known");
   nlp.guessed = attribute<bool>(values, "guessed");
+  nlp.shared_bounds = attribute<bool>(values, "shared_bounds");
   nlp.affine = attribute<bool>(values, "affine");
   nlp.quadratic = attribute<bool>(values, "quadratic");
   nlp.linear_cost = attribute<bool>(values, "linear_cost");
@@ -97,7 +98,9 @@ std::unique_ptr<SolveProgram> read_solve_program(const Attributes& values) {
   program->table = attribute<std::vector<std::int32_t>>(values, "table");
   program->state_scale = attribute<std::vector<double>>(values, "state_scale");
   program->row_scale = attribute<std::vector<double>>(values, "row_scale");
+  program->dynamics_pattern = attribute<std::vector<std::int32_t>>(values, "dynamics_pattern");
   nlp.table = program->table.data();
+  nlp.dynamics_pattern = program->dynamics_pattern.data();
   nlp.state_scale = program->state_scale.data();
   nlp.row_scale = program->row_scale.data();
   program->simd = integer(values, "span") == 1 ? Simd::kAcrossProblems : Simd::kWithinBlocks;

@@ -17,6 +17,8 @@
 
 namespace turbompc {
 
+constexpr int kSparseColumns = 3;  // that share one list of the rows which are not zero
+
 // Row-major arrays. A leading 1 means "the same at every stage", a leading 0 "absent".
 enum Input {
   kHessian,        // [N + 1, or 3 for first, interior and last][n][n]

@@ -17,7 +17,7 @@ struct ScalarTeam : Members {
   using Real = double;
   using Vec = double;
   static constexpr int kSpan = 1;
-  static constexpr int kTileColumns = 1;
+  static constexpr int kTileColumns = 1, kWideTileColumns = 1, kSparseRows = 1;
   static constexpr int kProductColumns = 1;
   static constexpr bool kKeepsWorkspace = false;
 

@@ -33,6 +33,13 @@ struct Stack {
   TG_INLINE Real* operator[](int t) const { return data + (count > 1 ? t : 0) * size; }
 };
 
+// For each kSparseColumns of a matrix, the offsets of the rows in which they may not be zero.
+struct Pattern {
+  const std::int32_t* words;  // where each list begins, where the last ends, and the lists
+
+  TG_INLINE const std::int32_t* begin(int list) const { return words + words[list]; }
+};
+
 // Hands out consecutive pieces of a buffer. With a null buffer it only measures.
 template <class Team>
 struct Arena {
@@ -76,6 +83,7 @@ struct Qp {
   int dynamics_count;    // Vecs of dynamics rows
   int row_count;         // Vecs in a row vector
   bool diagonal_hessian = false;
+  Pattern dynamics_pattern{};  // if it is known
 
   Stack<Real> hessian, cross, dynamics, next_dynamics, general;
   Real *gradient, *lower, *upper, *inverse_weight;  // the last three: inequality rows only

@@ -57,7 +57,7 @@ struct SolveProgram {
   std::vector<int> given, further;  // the places of sqp::Given, and of the functions' inputs
   std::ptrdiff_t slots;
   int most_tables;
-  std::vector<std::int32_t> table;
+  std::vector<std::int32_t> table, dynamics_pattern;
   std::vector<double> state_scale, row_scale;
 };
 

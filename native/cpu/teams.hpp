@@ -9,7 +9,9 @@ namespace turbompc::TG_BUILD {
 struct OneThread {
   using Vec = Pack;
   static constexpr int kTileColumns = kRegisters == 32 ? 4 : 2;
+  static constexpr int kWideTileColumns = kRegisters == 32 ? 4 : 3;  // where there are no weights
   static constexpr int kProductColumns = 6;
+  static constexpr int kSparseRows = kRegisters == 32 ? 8 : 4;
 
   static constexpr bool kKeepsWorkspace = true;
 

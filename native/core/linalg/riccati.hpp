@@ -61,32 +61,25 @@ class Riccati {
   TG_FN void factor(const Team& team, const Q& qp, int t, Real least) {
     const Shape& shape = qp.shape;
     const int n = shape.variables, states = shape.states, first = first_free(qp, t);
-    const int top = t == 0 ? first : 0;
-    const Block<Real> own = block(qp, t), product{product_, qp.width}, none{nullptr, 0};
-    const Block<Real> dynamics{qp.dynamics[t < shape.horizon ? t : 0], qp.width};
-    const int depth = t < shape.horizon ? states : 0;
-    if (depth > 0) {
-      multiply<false>(team, product, none, 0, states, qp.chunks, block(qp, t + 1), dynamics,
-                      states);
-    }
-    multiply<true>(team, own, {qp.hessian_at(t), qp.width}, top, n, qp.chunks, dynamics, product,
-                   depth);
+    const int top = t == 0 ? first : 0, left = top / Team::kSpan;  // the pinned ones never move
+    const Block<Real> own = block(qp, t), product{product_, qp.width};
+    add_cost_to_go(team, qp, t, top);
     add_weights(team, qp, t, top);
 
     for (int k = n - 1; k >= first; --k) {
       const Real inverse = inverse_pivot(team, qp, t, k, least);
       Vec* const scaled = Q::vecs(product[k]);
       team.once([&] { inverse_pivots_[t * qp.width + k] = inverse; });
-      team.for_each(divide_up(k, Team::kSpan),
-                    [&](int j) { scaled[j] = -inverse * Q::vecs(own[k])[j]; });
+      team.for_each(divide_up(k, Team::kSpan) - left,
+                    [&](int j) { scaled[left + j] = -inverse * Q::vecs(own[k])[left + j]; });
       team.for_each(k - first, [&](int offset) {
         const int i = first + offset;
         const Real share = own[k][i];
-        for (int j = 0; j <= i / Team::kSpan; ++j) Q::vecs(own[i])[j] += share * scaled[j];
+        for (int j = left; j <= i / Team::kSpan; ++j) Q::vecs(own[i])[j] += share * scaled[j];
       });
     }
     if (t == 0) return;
-    multiply<true>(team, own, own, 0, states, state_chunks_, own.from(states, 0),
+    multiply<true>(team, own, own, {0, states, 0, state_chunks_}, own.from(states, 0),
                    product.from(states, 0), n - states);
     // Left to itself, the rounding error's antisymmetric part would grow with unstable dynamics.
     team.mirror(own.data, own.stride, states);
@@ -191,6 +184,27 @@ class Riccati {
     return qp.shape.general > 0 && team.any(splat<Vec>(total) != 0.0);
   }
 
+  // The stage's block becomes its Hessian plus F' P F, from row and column `top` on. F is its
+  // dynamics, and P the next stage's corner.
+  TG_INLINE void add_cost_to_go(const Team& team, const Qp<Team>& qp, int t, int top) {
+    const int n = qp.shape.variables, depth = t < qp.shape.horizon ? qp.shape.states : 0;
+    const Block<Real> own = block(qp, t), hessian{qp.hessian_at(t), qp.width};
+    const Block<Real> dynamics{qp.dynamics[depth > 0 ? t : 0], qp.width};
+    const Block<Real> product{product_, qp.width}, none{nullptr, 0};
+    const Window of_product{0, depth, top / Team::kSpan, qp.chunks};
+    const Window of_block{top, n, of_product.left, qp.chunks};
+    if (depth == 0) return multiply<true>(team, own, hessian, of_block, own, own, 0);
+    const Block<Real> corner = block(qp, t + 1);
+    if constexpr (Team::kSpan == 1) {
+      if (const Pattern pattern = qp.dynamics_pattern; pattern.words) {
+        multiply<false>(team, product, none, of_product, corner, dynamics, pattern);
+        return multiply<true>(team, own, hessian, of_block, product, dynamics, pattern);
+      }
+    }
+    multiply<false>(team, product, none, of_product, corner, dynamics, depth);
+    multiply<true>(team, own, hessian, of_block, dynamics, product, depth);
+  }
+
   TG_INLINE void add_weights(const Team& team, const Q& qp, int t, int top) {
     const Shape& shape = qp.shape;
     const Block<Real> own = block(qp, t);
@@ -200,8 +214,8 @@ class Riccati {
       team.for_each(shape.general, qp.chunks, [&](int i, int j) {
         Q::vecs(weighted[i])[j] = weight[i] * Q::vecs(general[i])[j];
       });
-      multiply<true>(team, own, own, top, shape.variables, qp.chunks, general, weighted,
-                     shape.general);
+      multiply<true>(team, own, own, {top, shape.variables, top / Team::kSpan, qp.chunks}, general,
+                     weighted, shape.general);
     }
     team.for_each(1, [&](int) {
       for (int j = top; j < shape.variables && regularised; ++j) own[j][j] += diagonal[j];
@@ -218,7 +232,7 @@ class Riccati {
     Real inverse = row[k] > least ? 1.0 / row[k] : splat<Real>(kNan);
     if (team.any(splat<Vec>(row[k]) == 0.0)) {
       Real size{};
-      for (int j = 0; j <= k; ++j) size += absolute(row[j]);
+      for (int j = t == 0 ? qp.shape.pinned : 0; j <= k; ++j) size += absolute(row[j]);
       inverse = size == 0.0 ? Real{} : inverse;
     }
     if (bound_of_[k] < 0) return inverse;

@@ -12,7 +12,8 @@
 
 namespace turbompc::TG_BUILD {
 
-constexpr double kMostMisses = 12;     // steps that change the active set, which can cycle
+constexpr double kMostMisses = 24;  // steps that change the active set
+constexpr double kGrace = 2;        // steps in a row that may leave no fewer rows on the wrong side
 constexpr double kLeastPivot = 1e-10;  // of the largest curvature: a smaller one may be rounding
 constexpr double kRoundGain = 0.1;     // each update of the multipliers must cut the residuals so
 
@@ -34,6 +35,7 @@ class ActiveSet {
     }
     first_y_ = arena.take(qp.row_count * Team::kSpan);
     compliance_ = arena.take((qp.row_count - qp.dynamics_count) * Team::kSpan);
+    next_side_ = arena.take((qp.row_count - qp.dynamics_count) * Team::kSpan);
     if (!keeps_factor(qp)) return;
     std::ptrdiff_t size = 0;
     for_each_ingredient(qp, [&](const Real*, std::ptrdiff_t count) { size += count; });
@@ -172,6 +174,7 @@ class ActiveSet {
     }
     const Real least = team.entry(kLeastPivot * info.cost.curvature);
     int stale = first ? last_stale_stage(team, qp) : -1, changed = qp.shape.horizon;
+    Vec fewest = splat<Vec>(kInfinity), idle{};
     for (Mask seeking = trying; team.any(seeking);) {
       for (int t = changed; t >= 0; --t) {
         if (t <= stale) riccati_.factor(team, qp, t, least);
@@ -182,35 +185,60 @@ class ActiveSet {
       // What is not finite reaches the last stage.
       const Real* end = qp.step + qp.shape.horizon * qp.width;
       trying = trying && team.sum(poison_in(team, end, qp.chunks)) == 0.0;
-      const Vec last = change_sides(team, qp, settings, seeking && trying, misses < kMostMisses);
-      misses += last > 0.0 ? splat<Vec>(1.0) : Vec{};
+      const Vec wrong = find_sides(team, qp, settings, seeking && trying);
+      idle = wrong < fewest ? Vec{} : idle + 1.0;
+      fewest = smaller(fewest, wrong);
+      misses += wrong > 0.0 ? splat<Vec>(1.0) : Vec{};
       trying = trying && misses <= kMostMisses;
-      seeking = trying && last > 0.0;
+      seeking = trying && wrong > 0.0;
       if (!team.any(seeking)) break;
-      const int row = team.greatest(seeking ? last : Vec{}) * Team::kSpan - 1;
-      stale = changed = row / qp.inequalities < qp.nodes ? row / qp.inequalities : qp.shape.horizon;
+      keep_first_change(team, qp, seeking && idle > kGrace);
+      stale = changed = change_sides(team, qp, seeking);
     }
     return trying;
   }
 
-  // Returns the number, from 1, of the last Vec of inequalities whose sides the step does not keep.
-  // Only the problems that `may` change get new ones, so the weights stay those of the factor.
-  TG_FN Vec change_sides(const Team& team, Q& qp, const Settings& settings, Mask seeking,
-                         Mask may) {
-    Vec last{};
+  // Finds the sides that the step asks for, and returns how many differ from the present ones.
+  TG_FN Vec find_sides(const Team& team, Qp<Team>& qp, const Settings& settings, Mask seeking) {
+    Vec count{};
     for_each_inequality(team, qp, [&](int i, int row, RowBounds<Vec> bounds) {
-      Vec& side = Q::vecs(qp.side)[i];
-      const Vec value = Q::vecs(qp.rows)[row] + change(qp, i, row);
+      const Vec side = Q::vecs(qp.side)[i], value = Q::vecs(qp.rows)[row] + change(qp, i, row);
       const Vec released =
           side != 0.0 ? Vec{} : side_of(value, bounds, row_margin(qp, settings, row));
       const Vec kept = bounds.lower == bounds.upper ? side : released;
-      const Vec next = seeking ? (side * multiplier(qp, i, row) > 0.0 ? side : kept) : side;
-      if (!team.any(next != side)) return;
-      last = next != side ? splat<Vec>(i + 1.0) : last;
-      side = may ? next : side;
+      const Vec next = Q::vecs(next_side_)[i] = side * multiplier(qp, i, row) > 0.0 ? side : kept;
+      count += next != side ? splat<Vec>(1.0) : Vec{};
+    });
+    return seeking ? team.sum(count) : Vec{};
+  }
+
+  // Changing every side at once can cycle, and changing only the first cannot (Judice and Pires,
+  // 1994). That is also the cheapest to factor.
+  TG_FN void keep_first_change(const Team& team, const Q& qp, Mask which) {
+    if (!team.any(which)) return;
+    const Real chosen = team.entry(which ? splat<Vec>(1.0) : Vec{});
+    team.for_each(1, [&](int) {
+      Real passed{};
+      for (int i = 0; i < qp.nodes * qp.inequalities; ++i) {
+        next_side_[i] = passed != 0.0 ? qp.side[i] : next_side_[i];
+        passed = next_side_[i] != qp.side[i] ? chosen : passed;
+      }
+    });
+  }
+
+  // Returns the last stage that may have changed.
+  TG_FN int change_sides(const Team& team, Q& qp, Mask which) {
+    Vec last{};
+    for_each_inequality(team, qp, [&](int i, int row, RowBounds<Vec> bounds) {
+      Vec& side = Q::vecs(qp.side)[i];
+      const Mask differs = which && Q::vecs(next_side_)[i] != side;
+      if (!team.any(differs)) return;
+      last = splat<Vec>(i + 1.0);
+      side = differs ? Q::vecs(next_side_)[i] : side;
       weigh(qp, i, row, bounds);
     });
-    return team.max(last);
+    const int stage = (team.greatest(team.max(last)) * Team::kSpan - 1) / qp.inequalities;
+    return stage < qp.nodes ? stage : qp.shape.horizon;
   }
 
   // Takes the step, and returns the problems that are then solved.
@@ -274,7 +302,7 @@ class ActiveSet {
   bool applies_;
   bool penalises_ = false;  // some rows are not bounds that the recursion can hold
   Riccati<Team> riccati_;
-  Real *first_y_ = nullptr, *compliance_ = nullptr;
+  Real *first_y_ = nullptr, *compliance_ = nullptr, *next_side_ = nullptr;
   Real *ingredients_ = nullptr, *factored_weights_ = nullptr;
 };
 

@@ -9,6 +9,7 @@
 namespace turbompc::TG_BUILD {
 
 constexpr double kLargestRegularisation = 1e12;
+constexpr int kAllStages = std::numeric_limits<int>::max();
 
 // Per-problem scalars. Each is updated only while its problem runs, so that a problem's answer
 // does not depend on how long its neighbours take.
@@ -119,7 +120,8 @@ TG_FN void ignore_unused_variables(const Team& team, Qp<Team>& qp) {
 }
 
 template <class Team, class Vec = typename Team::Vec>
-TG_FN Info<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settings) {
+TG_FN Info<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settings,
+                      int checked_stages = kAllStages) {
   using Q = Qp<Team>;
   const bool derivative = settings.purpose == Purpose::kDerivative;
   Info<Vec> info{};
@@ -127,7 +129,7 @@ TG_FN Info<Vec> begin(const Team& team, Qp<Team>& qp, const Settings& settings) 
   info.primal = info.dual = splat<Vec>(kNan);
   info.regularisation = qp.asked(kFirstRegularisation);
   info.stop(qp.asked(kWanted) == 0.0, kSolved);
-  info.stop(!take_start(team, qp, settings.purpose), kNonFinite);
+  info.stop(!take_start(team, qp, settings.purpose, checked_stages), kNonFinite);
 
   const double acceptable = derivative ? kInfinity : settings.acceptable_violation;
   Vec fixed = qp.conic() ? open_cones(team, qp, acceptable) : Vec{};

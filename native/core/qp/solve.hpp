@@ -96,13 +96,27 @@ struct QpSolver {
 
   // For data that are already in the workspace. The solution stays there.
   TG_FN Info<typename Team::Vec> solve(const Team& team, const Settings& settings) {
-    auto info = begin(team, qp, settings);
-    if (active_set.applies()) active_set.solve(team, qp, settings, info);
+    auto info = active_set.applies() ? try_active_set(team, settings) : begin(team, qp, settings);
     if (!team.any(info.running())) return info;
     if (settings.method == Method::kAdmm)
       return iterate<Admm<Team>>(team, qp, linear, settings, info);
     if (qp.priced() || qp.conic()) return iterate<Newton<Team>>(team, qp, linear, settings, info);
     return iterate<Newton<Team, true>>(team, qp, linear, settings, info);
+  }
+
+  // A residual within the tolerance shows that the matrices are finite, but for the entries of the
+  // pinned variables. So only a problem that is left unsolved has its later stages checked.
+  template <class Vec = typename Team::Vec>
+  TG_FN Info<Vec> try_active_set(const Team& team, const Settings& settings) {
+    Info<Vec> info = begin(team, qp, settings, 1);
+    active_set.solve(team, qp, settings, info);
+    const auto unsolved = info.status != double{kSolved};
+    if (!team.any(unsolved)) return info;
+    const auto broken = unsolved && team.sum(poison_in_matrices(team, qp, kAllStages)) != 0.0;
+    info.status = broken ? splat<Vec>(double{kNonFinite}) : info.status;
+    info.primal = broken ? splat<Vec>(kNan) : info.primal;
+    info.earlier_iterations = broken ? Vec{} : info.earlier_iterations;
+    return info;
   }
 };
 

@@ -81,6 +81,19 @@ TG_FN Vec poison_in(const Team& team, const Real* vector, int count) {
   return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
+// The same for the matrices of the first stages.
+template <class Team, class Vec = typename Team::Vec>
+TG_FN Vec poison_in_matrices(const Team& team, const Qp<Team>& qp, int stages) {
+  const Stack<typename Team::Real>* const stacks[] = {&qp.hessian, &qp.cross, &qp.dynamics,
+                                                      &qp.next_dynamics, &qp.general};
+  Vec poison{};
+  for (const auto* stack : stacks) {
+    const int count = stack->count < stages ? stack->count : stages;
+    poison += poison_in(team, stack->data, int(count * stack->size / Team::kSpan));
+  }
+  return poison;
+}
+
 // Zeroes the multipliers and the free variables. The result's sum is zero if x is then finite.
 template <class Team, class Vec = typename Team::Vec>
 TG_FN Vec forget_start(const Team& team, Qp<Team>& qp, MaskOf<Vec> which) {
@@ -98,9 +111,9 @@ TG_FN Vec forget_start(const Team& team, Qp<Team>& qp, MaskOf<Vec> which) {
 }
 
 // Finds P x and the rows' values at the start. Returns whether the problem is made of numbers:
-// nothing NaN, and only bounds infinite.
+// nothing NaN, and only bounds infinite. Of the matrices it checks only the first stages.
 template <class Team, class Vec = typename Team::Vec>
-TG_FN MaskOf<Vec> take_start(const Team& team, Qp<Team>& qp, Purpose purpose) {
+TG_FN MaskOf<Vec> take_start(const Team& team, Qp<Team>& qp, Purpose purpose, int checked_stages) {
   using Q = Qp<Team>;
   using Real = typename Team::Real;
   const Shape& shape = qp.shape;
@@ -109,11 +122,7 @@ TG_FN MaskOf<Vec> take_start(const Team& team, Qp<Team>& qp, Purpose purpose) {
                poison_in(team, qp.offsets, qp.row_count) +
                poison_in(team, qp.inverse_weight, inequality_count) +
                poison_in(team, qp.price, qp.priced() ? inequality_count : 0);
-  const Stack<Real>* const stacks[] = {&qp.hessian, &qp.cross, &qp.dynamics, &qp.next_dynamics,
-                                       &qp.general};
-  for (const Stack<Real>* stack : stacks) {
-    poison += poison_in(team, stack->data, int(stack->count * stack->size / Team::kSpan));
-  }
+  poison += poison_in_matrices(team, qp, checked_stages);
   team.for_each(inequality_count, [&](int i) {
     poison += smaller(Q::vecs(qp.upper)[i], 0.0) * 0.0 + larger(Q::vecs(qp.lower)[i], 0.0) * 0.0;
   });

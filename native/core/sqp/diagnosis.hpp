@@ -48,6 +48,7 @@ TG_ON_CONTEXT TG_FN Diagnosis<Real> diagnose(const C& c, const State<typename C:
   const auto consider = [&](int t, int suspect, Real size) {
     size = size == size ? size : splat<Real>(kInfinity);
     const auto worse = size > larger(found.violation, least);
+    if (!c.team.any(splat<Vec>(worse ? splat<Real>(1.0) : Real{}) != 0.0)) return;
     found.suspect = worse ? splat<Real>(double(suspect)) : found.suspect;
     found.stage = worse ? splat<Real>(double(t)) : found.stage;
     found.violation = worse ? size : found.violation;

@@ -103,6 +103,7 @@ struct Nlp {
   Options options;
   int known;
   bool guessed;
+  bool shared_bounds;      // all problems of a call have the same
   bool affine, quadratic;  // the constraints, and the cost
   bool linear_cost;        // whatever the parameters
   bool curved_rows, kinked, rough, singular;
@@ -110,7 +111,8 @@ struct Nlp {
   bool uses_cost_hessian, uses_lagrangian_hessian;
   double largest_row_scale;
   const double *state_scale, *row_scale;
-  const std::int32_t* table;  // of indices, as a QP has it
+  const std::int32_t* table;             // of indices, as a QP has it
+  const std::int32_t* dynamics_pattern;  // the words of a Pattern
 };
 
 }  // namespace turbompc::sqp

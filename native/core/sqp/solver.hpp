@@ -34,8 +34,7 @@ class Solver {
     const Settings& settings = c.nlp.settings;
     const Vec deadline = splat<Vec>(settings.clock ? settings.clock() + c.options.time_limit : 0.0);
     load_flags(c, state_.usable, state_.warm);
-    load_bounds(c);
-    if (!c.is_a_qp() || !c.takes_one_attempt()) find_hard_box(c);
+    if (!has_begun_ || !c.nlp.shared_bounds) take_bounds();
     const Vec* known = load_known(c);
     Vec pinned{};
     c.team.for_each(c.qp.chunks, [&](int j) { pinned += c.is_free[j] != 0.0 ? Vec{} : known[j]; });
@@ -51,6 +50,7 @@ class Solver {
     state_.evaluated = state_.evaluated && !fresh;
     state_.running = state_.running || fresh;
     state_.has_fixed_matrices = state_.has_fixed_matrices && c.functions.is_shared(sqp::kFixed);
+    has_begun_ = true;
   }
 
   // An SQP iteration, or for a problem that is a QP, a whole attempt.
@@ -106,24 +106,38 @@ class Solver {
   }
 
  private:
+  TG_FN void take_bounds() {
+    C& c = c_;
+    load_bounds(c);
+    if (!c.is_a_qp() || !c.takes_one_attempt()) find_hard_box(c);
+    if (c.is_a_qp()) return;
+    find_trial_box(c);
+    if (c.qp.has_metric()) find_room(c);
+    find_cold_start(c);
+  }
+
   TG_FN void start_as_a_qp(Mask fresh, const Vec* known) {
     C& c = c_;
     load_guess(c, c.trial);
     c.team.for_each(c.qp.chunks,
                     [&](int j) { c.trial.z[j] = c.on_free(j, c.trial.z[j], known[j]); });
     c.copy_where(fresh, c.point, c.trial);
-    if (!is_expanded_ || !c.functions.is_shared(sqp::kOfCost)) c.evaluate_at_zero(sqp::kOfCost);
-    is_expanded_ = true;
+    if (!has_begun_ || !c.functions.is_shared(sqp::kOfCost)) c.evaluate_at_zero(sqp::kOfCost);
   }
 
   TG_FN void start_sqp(Mask fresh, const Vec* known) {
     C& c = c_;
-    find_trial_box(c);
-    if (c.qp.has_metric()) find_room(c);
-    find_cold_start(c, known);
+    hold_known(c, known);
     find_first_point(c, state_.usable);
     c.copy_where(fresh, c.point, c.trial);
+    if (!has_begun_ || !c.nlp.quadratic || !c.functions.is_shared(sqp::kCurvature)) {
+      find_first_curvature();
+    }
+    take_where<Vec>(fresh, state_.progress, first_progress(c, state_.warm, state_.linear_cost));
+  }
 
+  TG_FN void find_first_curvature() {
+    C& c = c_;
     Vectors<Vec> curvature{};
     curvature.rows = c.at_base.rows;
     curvature.curvature = c.first_curvature;
@@ -132,7 +146,6 @@ class Solver {
       c.first_curvature[i] = usable_curvature(c, i, c.first_curvature[i]);
     });
     state_.linear_cost = c.largest(c.first_curvature, c.variable_count) == 0.0;
-    take_where<Vec>(fresh, state_.progress, first_progress(c, state_.warm, state_.linear_cost));
   }
 
   // Returns their penalty.
@@ -154,7 +167,7 @@ class Solver {
 
   C c_;
   State<Vec> state_{};
-  bool is_expanded_ = false;  // a QP's vectors are in place
+  bool has_begun_ = false;  // so what all problems share is in place
 };
 
 }  // namespace turbompc::TG_BUILD

@@ -99,15 +99,20 @@ TG_ON_CONTEXT TG_FN void find_room(C& c) {
   });
 }
 
-// x0, and any u0, held over the horizon, with other controls as near zero as allowed.
-TG_ON_CONTEXT TG_FN void find_cold_start(C& c, const typename C::Vec* known) {
+// The cold start has the variables that are not known as near zero as allowed,
+TG_ON_CONTEXT TG_FN void find_cold_start(C& c) {
   const Box<Vec> allowed{c.vecs(c.qp.step), c.vecs(c.qp.work)};
   find_box(c, allowed, [&](int, int j, Real) { return j >= c.nlp.known; });
-  c.team.for_each(c.qp.nodes, c.qp.chunks, [&](int t, int j) {
-    const int i = t * c.qp.chunks + j;
+  c.team.for_each(c.variable_count, [&](int i) {
     const Vec nearest = allowed.clip(i, Vec{});
-    c.cold[i] = known[j] + (finite(nearest) ? nearest : Vec{});
+    c.cold[i] = finite(nearest) ? nearest : Vec{};
   });
+}
+
+// and x0, with any u0, held over the horizon.
+TG_ON_CONTEXT TG_FN void hold_known(C& c, const typename C::Vec* known) {
+  c.team.for_each(c.qp.nodes, c.nlp.known,
+                  [&](int t, int j) { c.reals(c.cold)[t * c.qp.width + j] = c.reals(known)[j]; });
 }
 
 // Makes the trial point the guess with its pinned entries replaced, unless it failed or is not

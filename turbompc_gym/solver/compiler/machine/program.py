@@ -98,6 +98,7 @@ class _Assembler:
                 loads.setdefault(tuple(details[:2]), []).extend((schedule.slot[node], details[2]))
         tables = [word for place in code.tables for word in self._table(term, *place)]
         groups = [(self._input(x), shift, *counted(pairs)) for (x, shift), pairs in loads.items()]
+        groups.sort()  # the stage and the point first, since the rest is often loaded only once
         stores = [
             self._store(term, code, name, shift)
             for name, shift in sorted(term.parts, key=lambda place: -place[1])

@@ -172,8 +172,8 @@ class _Response:
         *system, cost, shifts = changes
         given = [cost, "flags", "held", shifts, "inverse weight", "flags", *POINT_SOURCES, *system]
         places = {"given": given, "change_sources": read, "change_targets": list(sums)}
-        more: dict[str, object] = {"known": 0, "guessed": True, "change_words": words.tolist()}
-        more |= {"change_inputs": [layouts[name] for name in read]}
+        more: dict[str, object] = {"known": 0, "guessed": True, "shared_bounds": False}
+        more |= {"change_words": words.tolist(), "change_inputs": [layouts[name] for name in read]}
         more |= {"change_outputs": [layouts[name] for name in sums]}
         return call(results, len(_FOUND), places, more)
 

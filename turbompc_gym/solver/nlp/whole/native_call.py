@@ -96,12 +96,16 @@ class NativeCall:
         whole = [jnp.broadcast_to(array, self._batch + array.shape[rank:]) for array in found]
         return dict(zip(results, whole, strict=True))
 
+    def is_shared(self, name: Hashable) -> bool:
+        """Whether all lanes have the same array."""
+        return math.prod(self._arrays[name].shape[: self._rank]) == 1
+
     def _described(self) -> Description:
         (nlp, options, pinned, data), programs = self._subject, self.programs
         purpose = Purpose.WHOLE if is_a_qp(nlp, options) else Purpose.STEP
         purpose = purpose if self._job == Job.SOLVE else Purpose.DERIVATIVE
         layout, questions = layout_of(nlp, pinned), self._questions
-        own = {x for x in data if math.prod(self._arrays[x].shape[: self._rank]) != 1}
+        own = {x for x in data if not self.is_shared(x)}
         answers = [(x.words.tolist(), x.outputs, own.isdisjoint(x.read)) for x in programs.answers]
         return {
             **settings_for(options, purpose, nlp.largest_row_scale).attributes(layout),
@@ -110,6 +114,7 @@ class NativeCall:
             "time_limit": options.time_limit if options.time_limit and not self._job else 0.0,
             "job": int(self._job),
             "table": layout.table().tolist(),
+            "dynamics_pattern": programs.dynamics_pattern(),
             "stages": _stages(nlp, options, purpose, questions),
             "steady_hessian": questions.steady_hessian,
             "uses_cost_hessian": questions.uses_cost_hessian,

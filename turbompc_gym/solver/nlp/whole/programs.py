@@ -15,6 +15,7 @@ from ...compiler.graph_term import GraphTerm, Layout
 from ...compiler.machine.program import assemble_among
 from ...compiler.sloped import Source
 from ...compiler.terms import POINT_SOURCES, Shapes
+from ...runtime.native import native
 from ...transcription.evaluation import MATRICES, OF_COST, fixed_shapes, fixed_shares, shapes_of
 from ...transcription.graph_terms import on_graph
 from ...transcription.scaled_problem import ScaledProblem
@@ -93,12 +94,21 @@ class Programs:
         self._nlp, self._width = nlp, math.ceil(nlp.variables / span) * span
         self._inputs: dict[Source, int] = {name: i for i, name in enumerate(POINT_SOURCES)}
         self.constants, self.slots = [0.0], 1
+        self._in_dynamics = np.zeros((nlp.states, self._width), bool)
         self.answers = [self._answer(question) for question in questions]
 
     @property
     def further_inputs(self) -> list[Source]:
         """In the order in which the call takes them."""
         return list(self._inputs)[len(POINT_SOURCES) :]
+
+    def dynamics_pattern(self) -> list[int]:
+        """The words of a `Pattern` in native/core/workspace.hpp."""
+        firsts = np.arange(0, self._width, native.sparse_columns())
+        tiles = np.logical_or.reduceat(self._in_dynamics, firsts, axis=1)
+        lists = [self._width * np.flatnonzero(rows) for rows in tiles.T]
+        starts = np.cumsum([len(lists) + 1, *map(len, lists)])
+        return np.concatenate([starts, *lists]).tolist()
 
     def input_layouts(self, further: Mapping[Source, Layout]) -> list[Layout]:
         nlp, nodes = self._nlp, self._nlp.horizon + 1
@@ -116,6 +126,8 @@ class Programs:
 
     def _answer(self, question: Question) -> Answer:
         terms = [self._padded(on_graph(self._nlp, share)) for share in question.shares]
+        for part in (x for term in terms for key, x in term.parts.items() if key[0] == "dynamics"):
+            self._in_dynamics.flat[[entry.element for entry in part]] = True
         outputs: dict[Hashable, Layout] = {
             name: self._layout(name, question.shapes.get(name, (0,))) for name in SUMS
         }

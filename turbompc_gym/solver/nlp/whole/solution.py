@@ -25,7 +25,8 @@ Result = tuple[SolutionValues, SolveInfo, Diagnosis]
 Solve = Callable[[NlpInputs, Start], Result]
 
 # In the order of native/core/sqp/interface.hpp.
-_GIVEN = ("known", "flags", "lower", "upper", "inverse weight", "price", *POINT_SOURCES)
+_OF_BOUNDS = ("lower", "upper", "inverse weight", "price")
+_GIVEN = ("known", "flags", *_OF_BOUNDS, *POINT_SOURCES)
 _ABSENT = np.zeros(0)
 
 
@@ -86,6 +87,7 @@ class _Kernel:
         results: dict[Hashable, Shape] = {("found", i): x for i, x in enumerate(self.shapes)}
         call = NativeCall(self.subject, Job.SOLVE, rank, named)
         more = {"known": named["known"].shape[-1], "guessed": self.guessed}
+        more["shared_bounds"] = all(call.is_shared(x) for x in _OF_BOUNDS if named[x].shape[-1])
         return list(call(results, len(results), {"given": given}, more).values())
 
     def _named(self, arrays: Sequence[jax.Array]) -> dict[Hashable, jax.Array]:
