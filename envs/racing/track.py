@@ -68,14 +68,17 @@ class Track(NamedTuple):
 
 def oval() -> Track:
     """360 m anticlockwise: two 90 m turns, each with 15 m clothoids, and two 90 m straights."""
-    from scipy.integrate import cumulative_trapezoid  # SciPy is slow to import
-
     fine = np.linspace(0.0, 360.0, 3601)
     curvature = np.interp(fine % 180, [0, 15, 75, 90], [0, np.pi / 75, np.pi / 75, 0])
-    heading = cumulative_trapezoid(curvature, fine, initial=0)
-    tangents = np.stack([np.cos(heading), np.sin(heading)], axis=1)
-    centre = cumulative_trapezoid(tangents, fine, axis=0, initial=0)
+    heading = _integral(curvature, fine)
+    centre = _integral(np.stack([np.cos(heading), np.sin(heading)]), fine).T
     return Track(1.0, curvature[:-1:10], np.full((360, 2), HALF_WIDTH), centre[:-1:10])
+
+
+def _integral(values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Up to each point, by trapezoids. Importing SciPy's takes a second."""
+    areas = np.diff(at) * (values[..., 1:] + values[..., :-1]) / 2
+    return np.insert(np.cumsum(areas, axis=-1), 0, 0.0, axis=-1)
 
 
 def drivable_track(rows: np.ndarray) -> Track:
@@ -87,8 +90,7 @@ def drivable_track(rows: np.ndarray) -> Track:
 
 def track_through(rows: np.ndarray) -> Track:
     """The track along the periodic cubic spline through rows of x, y[, right width, left width]."""
-    from scipy.integrate import cumulative_trapezoid
-    from scipy.interpolate import CubicSpline
+    from scipy.interpolate import CubicSpline  # SciPy is slow to import
     from scipy.ndimage import gaussian_filter1d
 
     if rows.ndim != 2 or rows.shape[1] not in (2, 4):
@@ -105,7 +107,7 @@ def track_through(rows: np.ndarray) -> Track:
     spline = CubicSpline(knots, loop, bc_type="periodic")
 
     fine = np.linspace(0.0, knots[-1], 8 * max(len(points), int(knots[-1])) + 1)
-    arc = cumulative_trapezoid(np.linalg.norm(spline(fine, 1), axis=1), fine, initial=0)
+    arc = _integral(np.linalg.norm(spline(fine, 1), axis=1), fine)
     samples, spacing = np.linspace(0, arc[-1], round(arc[-1]), endpoint=False, retstep=True)
     at = np.interp(samples, arc, fine)
     # The turn across each cell, unlike a curvature at its middle, cannot miss a kink.

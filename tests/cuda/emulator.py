@@ -38,7 +38,7 @@ def count(name):
 
 
 def install(monkeypatch):
-    """Makes the CPU pass for a GPU in every solve and linear system that is compiled from now on."""
+    """Makes the CPU pass for a GPU in every solve and linear system compiled from now on."""
     solve_qp = qp._QpKernel.run
 
     def qp_on_gpu(kernel, _, *arguments):

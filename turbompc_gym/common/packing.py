@@ -35,7 +35,8 @@ class Packing(NamedTuple):
         """One lane's."""
         parts = [jnp.ravel(x).astype(float) for x in jax.tree.leaves(tree)]
         groups = [parts[i : i + _MOST_FUSED] for i in range(0, len(parts), _MOST_FUSED)]
-        return jnp.concatenate([jnp.concatenate(group) for group in groups])
+        # Without the barrier it would join the groups again, and make a kernel of each leaf.
+        return jnp.concatenate(jax.lax.optimization_barrier(list(map(jnp.concatenate, groups))))
 
     def pack_on_host(self, tree: PyTree, lanes: tuple[int, ...]) -> np.ndarray:
         leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(tree)]

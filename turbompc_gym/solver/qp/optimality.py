@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..runtime.arrays import as_slice, largest
+from ..runtime.arrays import largest
 from .cones import Cones
 
 ROUNDING = 1e-14  # of a residual's terms: what float64 cannot resolve
@@ -138,11 +138,15 @@ class RowBounds(NamedTuple):
         """What the hard simple bounds, which are the last rows, allow the free variables. A bound
         that is NaN allows anything."""
         lower, upper = jnp.full(free.shape, -jnp.inf), jnp.full(free.shape, jnp.inf)
-        if bounded:
-            low, high, hard = (part[:, -len(bounded) :] for part in (*self[:2], self.hard))
-            variables = as_slice(np.array(bounded))
-            lower = lower.at[:, variables].max(jnp.where(hard & ~jnp.isnan(low), low, -jnp.inf))
-            upper = upper.at[:, variables].min(jnp.where(hard & ~jnp.isnan(high), high, jnp.inf))
+        # Each pass takes one more row of every variable. A scatter would be a kernel of its own.
+        left = dict(enumerate(bounded, start=self.lower.shape[1] - len(bounded)))
+        while left:
+            rows = np.full(free.shape[1], -1)
+            rows[list(left.values())] = list(left)
+            low, high, hard = (part[:, rows] for part in (*self[:2], self.hard))
+            lower = jnp.where(hard & (rows >= 0) & (low > lower), low, lower)
+            upper = jnp.where(hard & (rows >= 0) & (high < upper), high, upper)
+            left = {row: variable for row, variable in left.items() if row not in rows}
         return Box(jnp.where(free, lower, -jnp.inf), jnp.where(free, upper, jnp.inf))
 
 

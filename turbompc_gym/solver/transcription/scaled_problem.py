@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -40,6 +41,7 @@ class Rows:
     columns: np.ndarray  # of `Solution.multipliers`
     scale: np.ndarray
     cones: tuple[int, ...]  # their sizes
+    fixed_bounds: np.ndarray | None  # what `bounds` gives, if that never changes
 
 
 class ScaledProblem:
@@ -120,14 +122,20 @@ class ScaledProblem:
 
     def bounds(self, leaves: ParameterLeaves) -> RowBounds:
         free = np.array([-np.inf, np.inf, 0.0, 0.0])[: 3 + self.priced, None]
-        parts = [jnp.zeros((self.horizon + 1, len(free), 0))]
+        parts: list[Any] = [np.zeros((self.horizon + 1, len(free), 0))]
         for rows in self.blocks:
-            given = jax.vmap(rows.bounds, (None, 0))(leaves, jnp.asarray(rows.stages))
-            if len(rows.stages) <= self.horizon:
-                whole = jnp.broadcast_to(free, (self.horizon + 1, *given.shape[1:]))
-                given = whole.at[as_slice(rows.stages)].set(given)
-            parts.append(given)
-        lower, upper, inverse_weight, *price = jnp.unstack(jnp.concatenate(parts, axis=2), axis=1)
+            whole: Any = np.tile(free, (self.horizon + 1, 1, len(rows.columns)))
+            if rows.fixed_bounds is not None:
+                whole[rows.stages] = rows.fixed_bounds
+            else:
+                given = jax.vmap(rows.bounds, (None, 0))(leaves, jnp.asarray(rows.stages))
+                some = len(rows.stages) <= self.horizon
+                whole = jnp.asarray(whole).at[as_slice(rows.stages)].set(given) if some else given
+            parts.append(whole)
+        # XLA would compile a kernel for each step, and run it in every call.
+        xp = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
+        fields = xp.moveaxis(xp.concatenate(parts, axis=2), 1, 0)
+        lower, upper, inverse_weight, *price = map(jnp.asarray, fields)
         return RowBounds(lower, upper, inverse_weight, price[0] if price else None, self.cones)
 
     def to_columns(self, per_row: jax.Array) -> jax.Array:
@@ -178,40 +186,45 @@ class ScaledProblem:
             kept, variables, scale = np.arange(size), np.zeros(0, int), np.ones(size)
         _warn_of_mistakes(title, constraint, function)
 
-        def bounds(p: object, t: jax.Array) -> jax.Array:
-            def field(label: str, otherwise: float = np.inf) -> jax.Array:
+        def bounds(p: object, t: jax.Array | None, xp: ModuleType = jnp) -> Any:
+            def field(label: str, otherwise: float = np.inf) -> Any:
                 given = getattr(constraint, label)
                 given = otherwise if given is None else given
                 if callable(given):
                     given = call_user(f"{label} of {name}", given, "p, t", p, t)
-                value = jnp.asarray(given, jnp.float64)
+                value = xp.asarray(given, xp.float64)
                 check_fits(name, label, value.shape, len(cones) or size)
                 if cones:
-                    return jnp.repeat(jnp.broadcast_to(value, len(cones)), cones[0])
-                return jnp.broadcast_to(value, (size,))[as_slice(kept)]
+                    return xp.repeat(xp.broadcast_to(value, len(cones)), cones[0])
+                return xp.broadcast_to(value, (size,))[as_slice(kept)]
 
             lower, upper = field("lower") / scale, field("upper") / scale
             if cones:
-                lower = jnp.where(kept % cones[0] == 0, lower, -np.inf)
+                lower = xp.where(kept % cones[0] == 0, lower, -np.inf)
             weight = field("slack_weight", np.inf if constraint.slack_price is None else 0.0)
             price = field("slack_price", 0.0) * scale if self.priced else None
-            return jnp.stack([lower, upper, *_penalty(weight * scale**2, price)])
+            return xp.stack([lower, upper, *_penalty(weight * scale**2, price, xp)])
 
         columns = len(self.column_names) + kept
         self.column_names += [f"{name} row {row}" for row in range(size)]
         given = constraint.lower, constraint.upper, constraint.slack_weight, constraint.slack_price
         sources = "".join(describe("", source) for source in filter(callable, given))
         traced_bounds = tracing.trace(tracing.name(f"a bound of {name}{sources}"), bounds, stages)
-        return Rows(title, function, variables, traced_bounds, stages, columns, scale, tuple(cones))
+        varies = any(callable(x) or isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(given))
+        with np.errstate(all="ignore"):
+            fixed = None if varies else bounds(None, None, np)
+        return Rows(
+            title, function, variables, traced_bounds, stages, columns, scale, tuple(cones), fixed
+        )
 
 
-def _penalty(weight: jax.Array, price: jax.Array | None) -> list[jax.Array]:
+def _penalty(weight: jax.Array, price: jax.Array | None, xp: ModuleType) -> list[jax.Array]:
     """The inverse weight, which is NaN for a negative weight or price; and any price."""
-    inverse_weight = jnp.where(weight < 0, jnp.nan, 1 / (weight + _SMALLEST_WEIGHT))
+    inverse_weight = xp.where(weight < 0, np.nan, 1 / (weight + _SMALLEST_WEIGHT))
     if price is None:
         return [inverse_weight]
-    inverse_weight *= jnp.where(price >= 0, price < np.inf, jnp.nan)
-    return [inverse_weight, jnp.where(inverse_weight > 0, price, 0.0)]
+    inverse_weight *= xp.where(price >= 0, price < np.inf, np.nan)
+    return [inverse_weight, xp.where(inverse_weight > 0, price, 0.0)]
 
 
 def _scalar(name: Name, part: str, function: Callable[..., object]) -> Callable[..., jax.Array]:
