@@ -210,9 +210,9 @@ class ScaledProblem:
         given = constraint.lower, constraint.upper, constraint.slack_weight, constraint.slack_price
         sources = "".join(describe("", source) for source in filter(callable, given))
         traced_bounds = tracing.trace(tracing.name(f"a bound of {name}{sources}"), bounds, stages)
-        varies = any(callable(x) or isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(given))
+        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(given))
         with np.errstate(all="ignore"):
-            fixed = None if varies else bounds(None, None, np)
+            fixed = None if traced or any(map(callable, given)) else bounds(None, None, np)
         return Rows(
             title, function, variables, traced_bounds, stages, columns, scale, tuple(cones), fixed
         )
