@@ -21,6 +21,7 @@ from ..compiler.terms import ParameterLeaves
 from ..qp.cones import Cones
 from ..qp.optimality import RowBounds
 from ..runtime.arrays import as_slice, scaled
+from ..runtime.jax_internals import is_traced
 from .degree import has_degree
 from .traced import Traced
 from .tracing import Tracing
@@ -210,9 +211,10 @@ class ScaledProblem:
         given = constraint.lower, constraint.upper, constraint.slack_weight, constraint.slack_price
         sources = "".join(describe("", source) for source in filter(callable, given))
         traced_bounds = tracing.trace(tracing.name(f"a bound of {name}{sources}"), bounds, stages)
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(given))
         with np.errstate(all="ignore"):
-            fixed = None if traced or any(map(callable, given)) else bounds(None, None, np)
+            fixed = (
+                None if is_traced(given) or any(map(callable, given)) else bounds(None, None, np)
+            )
         return Rows(
             title, function, variables, traced_bounds, stages, columns, scale, tuple(cones), fixed
         )
