@@ -34,7 +34,7 @@ struct Stack {
 };
 
 // For each kSparseColumns of a matrix, the offsets of the rows in which they may not be zero.
-struct Pattern {
+struct Nonzeros {
   const std::int32_t* words;  // where each list begins, where the last ends, and the lists
 
   TG_INLINE const std::int32_t* begin(int list) const { return words + words[list]; }
@@ -83,7 +83,7 @@ struct Qp {
   int dynamics_count;    // Vecs of dynamics rows
   int row_count;         // Vecs in a row vector
   bool diagonal_hessian = false;
-  Pattern dynamics_pattern{};  // if it is known
+  Nonzeros dynamics_pattern{};  // if it is known
 
   Stack<Real> hessian, cross, dynamics, next_dynamics, general;
   Real *gradient, *lower, *upper, *inverse_weight;  // the last three: inequality rows only

@@ -81,7 +81,7 @@ TG_FN void multiply(const Team& team, Block<Real> c, Block<Real> first, Window w
 // the pattern's columns that reaches into the window.
 template <bool Lower, class Team, class Real>
 TG_FN void multiply(const Team& team, Block<Real> c, Block<Real> first, Window window,
-                    Block<Real> a, Block<Real> b, Pattern pattern) {
+                    Block<Real> a, Block<Real> b, Nonzeros pattern) {
   constexpr int kTile = Team::kSparseRows;
   const int skipped = window.left / kSparseColumns;
   team.for_each(divide_up(window.right, kSparseColumns) - skipped, [&](int offset) {

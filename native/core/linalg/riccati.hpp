@@ -196,7 +196,7 @@ class Riccati {
     if (depth == 0) return multiply<true>(team, own, hessian, of_block, own, own, 0);
     const Block<Real> corner = block(qp, t + 1);
     if constexpr (Team::kSpan == 1) {
-      if (const Pattern pattern = qp.dynamics_pattern; pattern.words) {
+      if (const Nonzeros pattern = qp.dynamics_pattern; pattern.words) {
         multiply<false>(team, product, none, of_product, corner, dynamics, pattern);
         return multiply<true>(team, own, hessian, of_block, product, dynamics, pattern);
       }

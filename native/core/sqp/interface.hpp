@@ -112,7 +112,7 @@ struct Nlp {
   double largest_row_scale;
   const double *state_scale, *row_scale;
   const std::int32_t* table;             // of indices, as a QP has it
-  const std::int32_t* dynamics_pattern;  // the words of a Pattern
+  const std::int32_t* dynamics_pattern;  // the words of its Nonzeros
 };
 
 }  // namespace turbompc::sqp

@@ -103,7 +103,7 @@ class Programs:
         return list(self._inputs)[len(POINT_SOURCES) :]
 
     def dynamics_pattern(self) -> list[int]:
-        """The words of a `Pattern` in native/core/workspace.hpp."""
+        """The words of `Nonzeros` in native/core/workspace.hpp."""
         firsts = np.arange(0, self._width, native.sparse_columns())
         tiles = np.logical_or.reduceat(self._in_dynamics, firsts, axis=1)
         lists = [self._width * np.flatnonzero(rows) for rows in tiles.T]
