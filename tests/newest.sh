@@ -37,7 +37,8 @@ if [[ $("$venv/bin/python" --version 2> /dev/null) != "Python $version" ]]; then
   "$python" -m venv --clear "$venv"
 fi
 # Python compiles the modules that the tests import, which are few of those that pip would compile.
-"$venv/bin/python" -m pip install --quiet --no-compile --upgrade jax jaxlib --editable '.[test]'
+"$venv/bin/python" -m pip install --quiet --no-compile --upgrade jax jaxlib --editable '.[test]' \
+  --config-settings cmake.define.CMAKE_CXX_FLAGS_RELEASE=-O1 # it builds in half the time
 "$venv/bin/python" -c "import jax; print('Python $version, JAX', jax.__version__)"
 run_tests() { "$venv/bin/python" -m pytest -q -n 2 --dist loadfile "$@"; }
 # The solver's tests spend their time compiling, and little of it running.
