@@ -26,7 +26,7 @@ case ${1:-} in
       ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 run_tests
     ;;
   eight-wide)
-    compile -DTURBOMPC_EIGHT_WIDE=ON -DTURBOMPC_WERROR=ON
+    compile -DTURBOMPC_EIGHT_WIDE=ON -DTURBOMPC_WERROR=ON -DCMAKE_CXX_FLAGS_RELEASE=-O1
     run_tests --vector-width 8
     ;;
   *)

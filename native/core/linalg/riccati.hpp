@@ -85,6 +85,15 @@ class Riccati {
     team.mirror(own.data, own.stride, states);
   }
 
+  // Zero if the factor lets none of stage t's variables move.
+  TG_INLINE Real freedom(const Q& qp, int t) const {
+    Real total{};
+    for (int k = first_free(qp, t); k < qp.shape.variables; ++k) {
+      total += inverse_pivots_[t * qp.width + k];
+    }
+    return total;
+  }
+
   // The slope of the cost to go at stage t, from those of the later stages.
   TG_FN void pull_back(const Team& team, const Q& qp, int t, Real* gradient, Real* pulls) {
     const Shape& shape = qp.shape;

@@ -273,18 +273,36 @@ class ActiveSet {
     }
     measure_residuals(team, qp, settings, which, info);
     const Mask solved = which && info.primal <= settings.primal_tolerance &&
-                        info.dual <= settings.dual_tolerance && is_resolved(team, qp);
+                        info.dual <= settings.dual_tolerance && is_resolved(team, qp, settings);
     if (is_a_step && team.any(solved)) move_inside_bounds(team, qp, solved);
     return solved;
   }
 
   // Beside multipliers that dwarf the cost's slope, as where a plant runs away, the recursion's own
-  // rounding can cancel to a residual of zero that says nothing.
-  TG_FN static Mask is_resolved(const Team& team, const Q& qp) {
+  // rounding can cancel to a residual of zero that says nothing. A derivative's first stages are
+  // spared while all their controls are held: there its step is a roll-out, whatever the
+  // multipliers.
+  TG_FN Mask is_resolved(const Team& team, const Q& qp, const Settings& settings) const {
     Vec slope{};
     team.for_each(qp.variable_count,
                   [&](int i) { slope = larger(slope, absolute(cost_slope(qp, i))); });
-    return norm(team, qp.y, qp.row_count) <= kLargestLeverage * team.max(slope);
+    const Vec most = kLargestLeverage * team.max(slope);
+    const Mask resolved = norm(team, qp.y, qp.row_count) <= most;
+    if (settings.purpose != Purpose::kDerivative || !team.any(!resolved)) return resolved;
+
+    Real freedom{}, largest{};
+    const auto count = [&](Real y, Real weight) {
+      largest = freedom > 0.0 || weight < kInfinity ? larger(largest, absolute(y)) : largest;
+    };
+    for (int t = 0, states = qp.shape.states; t < qp.nodes; ++t) {
+      freedom += riccati_.freedom(qp, t);
+      for (int i = 0; i < states && t < qp.shape.horizon; ++i) {
+        count(qp.y[t * states + i], splat<Real>(kInfinity));
+      }
+      const int first = qp.first_inequality + t * qp.inequalities;
+      for (int i = first; i < first + qp.inequalities; ++i) count(qp.y[i], qp.weight[i]);
+    }
+    return splat<Vec>(largest) <= most;
   }
 
   TG_FN void go_back(const Team& team, Q& qp, Mask which) {

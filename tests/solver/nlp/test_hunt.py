@@ -77,6 +77,7 @@ def test_no_status_is_false_and_no_gradient_wrong(hunt, backend, name):
         ("saddles, wide weights", 600253),
         ("curved convex rows", 296),  # feasible, but only where the state has run away
         ("curved convex rows", 626),
+        ("curved convex rows", 15),  # a derivative beside costates of 1e15, with its controls held
     ],
 )
 def test_a_problem_that_needs_one_safeguard(hunt, name, seed):
