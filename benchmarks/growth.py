@@ -3,12 +3,13 @@
 import dataclasses
 import os
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from closed_loops import BATCH, HEADLINE
-from harness import pinned, print_table
+from harness import pinned, pinned_process, print_table
 from problems.kicked import CONVERGED, LOOPS, MODES, Loop, batched, check_solved
 from turns import Run, in_turns, timed
 
@@ -53,8 +54,26 @@ def size_row(name: str, batch: int = BATCH) -> list[Any]:
     return [name, times["nominal"] / 1e3, *ratios, iterations]
 
 
-def milliseconds(name: str, batch: int = BATCH) -> float:
-    return in_turns({name: forward(LOOPS[name](), batch)[0]})[name] / 1e3
+@cache
+def _compiled(name: str, batch: int) -> Run:
+    return forward(LOOPS[name](), batch)[0]
+
+
+def milliseconds(name: str, batch: int) -> float:
+    return _compiled(name, batch)() / 1e3
+
+
+def cores_row(name: str, batch: int = BATCH) -> list[Any]:
+    """Thread pools are sized as a process starts, so two processes take turns."""
+    with pinned_process(1) as on_one, pinned_process(2) as on_two:
+        runs = {
+            "one": partial(on_one, milliseconds, name, batch),
+            "two": partial(on_two, milliseconds, name, batch),
+        }
+        for run in runs.values():
+            run()
+        one, two = in_turns(runs).values()
+    return [name, one, two, one / two]
 
 
 def report_gradient(names: Sequence[str] = HEADLINE) -> None:
@@ -70,13 +89,9 @@ def report_size(names: Sequence[str] = ("quadrotor",)) -> None:
 
 
 def report_cores(names: Sequence[str] = HEADLINE) -> None:
-    """Thread pools are sized as a process starts, so these two times cannot be taken in turns."""
     if len(os.sched_getaffinity(0)) < 2:
         print("\nTwo cores against one: this process may use only one.")
         return
-    rows = []
-    for name in names:
-        one, two = (pinned(milliseconds, name, cores=cores) for cores in (1, 2))
-        rows.append([name, one, two, one / two])
+    rows = [cores_row(name) for name in names]
     header = ["Problem", "One core, ms", "Two cores, ms", "Times as fast"]
     print_table(f"A converged closed loop of batch {BATCH}, on two cores", header, rows)

@@ -2,20 +2,29 @@
 
 import multiprocessing
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 
-def pinned(function: Callable[..., Any], *arguments: Any, cores: int = 1, **keywords: Any) -> Any:
-    """A child inherits the affinity, and so sizes its thread pools by it."""
+@contextmanager
+def pinned_process(cores: int = 1) -> Iterator[Callable[..., Any]]:
+    """Gives a way to call functions in it. It inherits its affinity, and so sizes its thread pools
+    by it."""
     allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[-cores:])
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *arguments, **keywords).result()
-    finally:
-        os.sched_setaffinity(0, allowed)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        os.sched_setaffinity(0, sorted(allowed)[-cores:])
+        try:
+            pool.submit(os.getpid).result()  # the first task starts it
+        finally:
+            os.sched_setaffinity(0, allowed)
+        yield lambda *call, **keywords: pool.submit(*call, **keywords).result()
+
+
+def pinned(function: Callable[..., Any], *arguments: Any, cores: int = 1, **keywords: Any) -> Any:
+    with pinned_process(cores) as call:
+        return call(function, *arguments, **keywords)
 
 
 def print_table(title: str, header: list[str], rows: list[list[Any]]) -> None:
