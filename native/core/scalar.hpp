@@ -10,21 +10,29 @@
 // Inlined everywhere, the kernel is too large for the instruction cache, and spills registers.
 #define TG_FN __host__ __device__ __noinline__ inline
 #define TG_INLINE __host__ __device__ __forceinline__
-#else
+#elif defined(__GNUC__)
 #define TG_FN inline
 #define TG_INLINE inline __attribute__((always_inline))
+#else
+#define TG_FN inline
+#define TG_INLINE inline
 #endif
 
 #if defined(__CUDA_ARCH__)
 #define TG_UNROLL _Pragma("unroll")
 #define TG_KEEP_LOOP _Pragma("unroll 1")
-#elif defined(__CUDACC__)
+#elif defined(__CUDACC__) || !defined(__GNUC__)
 #define TG_UNROLL
 #define TG_KEEP_LOOP
 #else
 #define TG_UNROLL _Pragma("GCC unroll 8")
 #define TG_KEEP_LOOP
 #endif
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "statuses rest on NaN and infinity: compile without -ffast-math, -Ofast or their like"
+#endif
+static_assert(sizeof(double) == 8, "the solver needs doubles of 64 bits");
 
 // Each build of the core gets a namespace of its own, or the linker could hand one instruction
 // set's copy of an inline function to another.

@@ -1,4 +1,4 @@
-// A Team (see qp.hpp) whose members share one problem, and work on one double at a time.
+// A Team (see workspace.hpp) whose members share one problem, and work on one double at a time.
 //
 // Members says who they are and where the problem is:
 //   rank(), size(), barrier(), sum(v), max(v)    every member gets the same bits from a reduction
@@ -11,6 +11,24 @@
 #include "scalar.hpp"
 
 namespace turbompc::TG_BUILD {
+
+struct Alone {
+  static constexpr bool kAlone = true;
+
+  TG_INLINE static int rank() { return 0; }
+  TG_INLINE static int size() { return 1; }
+  TG_INLINE static void barrier() {}
+  TG_INLINE static double sum(double v) { return v; }
+  TG_INLINE static double max(double v) { return v; }
+};
+
+template <class Crew>
+struct OnLane : Crew {
+  const Lane* lane;
+
+  TG_INLINE const double* source(int input) const { return lane->in[input]; }
+  TG_INLINE double* target(int output) const { return lane->out[output]; }
+};
 
 template <class Members>
 struct ScalarTeam : Members {
@@ -60,15 +78,19 @@ struct ScalarTeam : Members {
     });
   }
 
-  TG_INLINE void load(double* to, int /*stride*/, Input input, int rows, int columns) const {
+  TG_INLINE void load(double* to, int /*stride*/, int input, int rows, int columns) const {
     const double* from = this->source(input);
     for_each(rows * columns, [&](int i) { to[i] = from[i]; });
   }
 
-  TG_INLINE void store(Output output, const double* from, int /*stride*/, int rows,
+  TG_INLINE void store(int output, const double* from, int /*stride*/, int rows,
                        int columns) const {
     double* to = this->target(output);
     for_each(rows * columns, [&](int i) { to[i] = from[i]; });
+  }
+
+  TG_INLINE void record(int output, double place, double value, bool wanted) const {
+    if (wanted) once([&] { this->target(output)[int(place)] = value; });
   }
 
   TG_INLINE double request(Request field) const { return this->source(kRequest)[field]; }

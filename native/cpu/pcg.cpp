@@ -8,20 +8,7 @@
 namespace turbompc::pcg {
 namespace {
 
-struct Alone {
-  static constexpr bool kAlone = true;
-  const Lane* lane;
-
-  static int rank() { return 0; }
-  static int size() { return 1; }
-  static void barrier() {}
-  static double sum(double v) { return v; }
-  static double max(double v) { return v; }
-  const double* source(Input input) const { return lane->in[input]; }
-  double* target(Output output) const { return lane->out[output]; }
-};
-
-using Team = ScalarTeam<Alone>;
+using Team = ScalarTeam<OnLane<Alone>>;
 
 }  // namespace
 
@@ -31,7 +18,7 @@ std::size_t workspace_bytes(const Shape& shape, const Settings& settings) {
 
 void solve_qp(const Shape& shape, const Settings& settings, const std::int32_t* bounded,
               const Lane& lane, void* workspace) {
-  solve<Pcg>(Team{{&lane}}, shape, settings, bounded, static_cast<double*>(workspace));
+  solve<Pcg>(Team{{{}, &lane}}, shape, settings, bounded, static_cast<double*>(workspace));
 }
 
 std::size_t workspace_bytes(const SystemShape& shape) {
@@ -39,7 +26,7 @@ std::size_t workspace_bytes(const SystemShape& shape) {
 }
 
 void solve_system(const SystemShape& shape, const System& system, void* workspace) {
-  solve_by_pcg(Team{{nullptr}}, shape, system, static_cast<double*>(workspace));
+  solve_by_pcg(Team{}, shape, system, static_cast<double*>(workspace));
 }
 
 }  // namespace turbompc::pcg

@@ -13,7 +13,7 @@ struct OneThread {
   static constexpr int kProductColumns = 6;
   static constexpr int kSparseRows = kRegisters == 32 ? 8 : 4;
 
-  static constexpr bool kKeepsWorkspace = true;
+  static constexpr bool kAlone = true, kKeepsWorkspace = true;
 
   bool* holds_factor;  // whether an earlier solve has left Cholesky's there, and then Riccati's
 

@@ -7,7 +7,7 @@ endif()
 set(TURBOMPC_CUDSS_ROOT "" CACHE PATH "Link to the cuDSS here, instead of finding it at run time")
 
 # Machine code runs on later GPUs of its major version, and the driver compiles PTX for the rest.
-set(machines sm_80,sm_90)
+set(machines sm_75,sm_80,sm_90)
 if(CMAKE_CUDA_COMPILER_VERSION VERSION_GREATER_EQUAL 12.8)
   string(APPEND machines ,sm_100,sm_120)
 endif()
@@ -19,7 +19,7 @@ function(add_cuda_library name)
   target_compile_definitions(${name} PRIVATE TG_BUILD=cuda)
   target_include_directories(${name} SYSTEM PRIVATE "${JAXLIB_FOLDER}/include"
                              ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
-  set(device_flags --gpu-architecture=compute_80 --gpu-code=${machines},compute_80 -Xptxas=-v
+  set(device_flags --gpu-architecture=compute_75 --gpu-code=${machines},compute_75 -Xptxas=-v
                    -Xcompiler=-Wall,-Wextra $<$<BOOL:${TURBOMPC_WERROR}>:--Werror=all-warnings>)
   set(host_flags -Wall -Wextra $<$<BOOL:${TURBOMPC_WERROR}>:-Werror>)
   target_compile_options(${name} PRIVATE "$<$<COMPILE_LANGUAGE:CUDA>:${device_flags}>"

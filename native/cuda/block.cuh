@@ -1,22 +1,19 @@
-// One thread block as a Team (see core/workspace.hpp).
+// One thread block: its threads as the members of a Team (see core/workspace.hpp), and its memory.
 #pragma once
 
 #include "../core/scalar_team.hpp"
-#include "jobs.hpp"
+#include "batch.hpp"
 
 // It starts with a slot for each warp's share of a reduction.
 extern __shared__ double block_memory[];
 
 namespace turbompc::cuda {
 
-constexpr int kReductionSlots = kMostThreads / kWarp;
 // Blocks of kMostThreads that must fit on a multiprocessor: it caps a thread at 128 registers.
 constexpr int kLeastBlocks = 2;
 
-struct ThreadBlock {
+struct Threads {
   static constexpr bool kAlone = false;
-  const QpJob* job;
-  int problem;
 
   __device__ static int rank() { return threadIdx.x; }
   __device__ static int size() { return blockDim.x; }
@@ -27,13 +24,6 @@ struct ThreadBlock {
   }
   __device__ static double max(double v) {
     return reduce(v, [](double a, double b) { return fmax(a, b); });
-  }
-
-  __device__ const double* source(Input input) const {
-    return job->batch.of(job->in[input], problem);
-  }
-  __device__ double* target(Output output) const {
-    return job->batch.of(job->out[output], problem);
   }
 
   // Threads branch on the result, so all must get the same: `join` has to commute, NaN included.
@@ -52,20 +42,14 @@ struct ThreadBlock {
   }
 };
 
-using Team = ScalarTeam<ThreadBlock>;
-
 // Doubles that hold a T.
 template <class T>
 constexpr std::ptrdiff_t kDoublesOf = (sizeof(T) + sizeof(double) - 1) / sizeof(double);
 
-// Zeroes the outputs of a problem that is not wanted.
-__device__ inline bool skip_unwanted(const Team& team) {
-  if (team.request(kWanted) != 0.0) return false;
-  TG_KEEP_LOOP for (int output = 0; output < kOutputs; ++output) {
-    double* target = team.target(Output(output));
-    team.for_each(int(team.job->out[output].elements), [&](int i) { target[i] = 0.0; });
+struct Workspace : Placement {
+  __device__ double* of(Piece piece) const {
+    return (shared[piece] ? block_memory : global + blockIdx.x * stride) + offset[piece];
   }
-  return true;
-}
+};
 
 }  // namespace turbompc::cuda

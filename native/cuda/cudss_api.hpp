@@ -21,6 +21,7 @@ using cudssMatrix_t = struct cudssMatrix*;
 enum cudssStatus_t : unsigned { CUDSS_STATUS_SUCCESS = 0 };
 enum cudssConfigParam_t {
   CUDSS_CONFIG_MATCHING_ALG = 3,
+  CUDSS_CONFIG_PIVOT_TYPE = 7,
   CUDSS_CONFIG_PIVOT_EPSILON = 9,
   CUDSS_CONFIG_UBATCH_SIZE = 18
 };
@@ -31,6 +32,7 @@ enum cudssPhase_t {
   CUDSS_PHASE_SOLVE = 1008
 };
 enum cudssMatchingAlg_t { CUDSS_MATCHING_ALG_NONE = 0 };
+enum cudssPivotType_t { CUDSS_PIVOT_NONE = 1 };
 enum cudssMatrixType_t { CUDSS_MTYPE_SYMMETRIC = 1 };
 enum cudssMatrixViewType_t { CUDSS_MVIEW_UPPER = 2 };
 enum cudssIndexBase_t { CUDSS_BASE_ZERO = 0 };

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "../core/linalg/tridiagonal.hpp"
-#include "block.cuh"
 #include "cudss_plan.hpp"
+#include "qp_team.cuh"
 
 namespace turbompc::cuda {
 

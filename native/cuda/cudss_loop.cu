@@ -83,7 +83,7 @@ __device__ void take_round(const Team& team, const QpJob& job, const Round& roun
 
 __global__ void __launch_bounds__(kMostThreads, kLeastBlocks)
     cudss_qp(const __grid_constant__ QpJob job, const __grid_constant__ Round round) {
-  const Team team{{&job, int(blockIdx.x)}};
+  const Team team = team_for(job, int(blockIdx.x));
   if (round.first ? skip_unwanted(team) : team.request(kWanted) == 0.0) return;
   if (job.settings.method == Method::kAdmm) {
     take_round<Admm<Team>>(team, job, round);

@@ -139,6 +139,8 @@ void CudssPlan::create(cudaStream_t stream) {
     check(cudssConfigSet(config_, parameter, &value, sizeof(value)), "cudssConfigSet");
   };
   set(CUDSS_CONFIG_UBATCH_SIZE, problems_);
+  // As in the fused kernel. The default, Bunch-Kaufman, is not offered with every setting.
+  set(CUDSS_CONFIG_PIVOT_TYPE, CUDSS_PIVOT_NONE);
   set(CUDSS_CONFIG_PIVOT_EPSILON, kSmallestPivot);
   // A matching would tie the analysis to the values that it was made with.
   set(CUDSS_CONFIG_MATCHING_ALG, CUDSS_MATCHING_ALG_NONE);

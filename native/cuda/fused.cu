@@ -40,7 +40,7 @@ __global__ void __launch_bounds__(kMostThreads, kLeastBlocks)
     fused_qp(const __grid_constant__ QpJob job, const __grid_constant__ Workspace workspace) {
   for (unsigned problem = blockIdx.x; problem < unsigned(job.batch.problems);
        problem += gridDim.x) {
-    const Team team{{&job, int(problem)}};
+    const Team team = team_for(job, int(problem));
     if (skip_unwanted(team)) continue;
     if (job.linear == Linear::kPcg) {
       solve_in_block<Pcg>(team, job, workspace);

@@ -5,38 +5,9 @@
 
 #include <functional>
 
-#include "../core/interface.hpp"
-#include "../core/scalar.hpp"
+#include "batch.hpp"
 
 namespace turbompc::cuda {
-
-constexpr int kWarp = 32;
-constexpr int kMostThreads = 256;
-constexpr int kMostBatchAxes = 16;
-
-struct Array {
-  double* data;
-  std::int64_t elements;  // of one problem
-  std::uint32_t axes;     // a bit for each batch axis that it has; along the others it is shared
-};
-
-struct Batch {
-  int problems;
-  int rank;
-  int sizes[kMostBatchAxes];
-
-  TG_INLINE double* of(const Array& array, int problem) const {
-    std::int64_t offset = 0, stride = array.elements;
-    TG_KEEP_LOOP for (int axis = rank - 1; axis >= 0; --axis) {
-      if (array.axes >> axis & 1) {
-        offset += stride * (problem % sizes[axis]);
-        stride *= sizes[axis];
-      }
-      problem /= sizes[axis];
-    }
-    return array.data + offset;
-  }
-};
 
 struct Tuning {
   int threads;       // of a block, in whole warps; zero leaves it to the problem's size

@@ -13,7 +13,8 @@ from random_calls import system_call
 pytestmark = pytest.mark.cuda
 
 KERNELS = ("fused_qp", "pcg_system", "cudss_qp", "cudss_system")
-WARPS = {"sm_80": 64, "sm_90": 64, "sm_100": 64, "sm_120": 48}  # the most on a multiprocessor
+# The most on a multiprocessor.
+WARPS = {"sm_75": 32, "sm_80": 64, "sm_90": 64, "sm_100": 64, "sm_120": 48}
 LIBRARIES = BUILD / "device" / "cuda"
 
 

@@ -92,16 +92,30 @@ struct QpSolver {
 
   TG_FN QpSolver(const Shape& shape, const Settings& settings, const std::int32_t* bounded,
                  Arena<Team>& arena)
-      : qp(shape, settings, bounded, arena), linear(qp, arena), active_set(qp, settings, arena) {}
+      : QpSolver(shape, settings, bounded, arena, arena) {}
+
+  TG_FN QpSolver(const Shape& shape, const Settings& settings, const std::int32_t* bounded,
+                 Arena<Team>& arena, Arena<Team>& for_factors)
+      : qp(shape, settings, bounded, arena),
+        linear(qp, for_factors),
+        active_set(qp, settings, for_factors) {}
 
   // For data that are already in the workspace. The solution stays there.
   TG_FN Info<typename Team::Vec> solve(const Team& team, const Settings& settings) {
-    auto info = active_set.applies() ? try_active_set(team, settings) : begin(team, qp, settings);
+    const auto info = first_try(team, settings);
     if (!team.any(info.running())) return info;
     if (settings.method == Method::kAdmm)
       return iterate<Admm<Team>>(team, qp, linear, settings, info);
     if (qp.priced() || qp.conic()) return iterate<Newton<Team>>(team, qp, linear, settings, info);
     return iterate<Newton<Team, true>>(team, qp, linear, settings, info);
+  }
+
+  // The active-set method keeps state that several members could not share.
+  TG_INLINE Info<typename Team::Vec> first_try(const Team& team, const Settings& settings) {
+    if constexpr (Team::kAlone) {
+      if (active_set.applies()) return try_active_set(team, settings);
+    }
+    return begin(team, qp, settings);
   }
 
   // A residual within the tolerance shows that the matrices are finite, but for the entries of the

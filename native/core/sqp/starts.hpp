@@ -12,6 +12,7 @@ namespace turbompc::TG_BUILD {
 TG_ON_CONTEXT TG_FN void set_up(C& c) {
   const Shape& shape = c.nlp.shape;
   const auto& qp = c.qp;
+  c.team.once([&] { c.qp.dynamics_pattern = {c.nlp.dynamics_pattern}; });
   c.team.for_each(qp.width, [&](int j) {
     c.reals(c.is_free)[j] = splat<Real>(double(j >= shape.pinned));
     c.reals(c.is_variable)[j] = splat<Real>(double(j < shape.variables));

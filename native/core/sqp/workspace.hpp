@@ -112,7 +112,6 @@ struct Context {
     take(takes_one_attempt() ? 0 : variable_count, best.z, saddle);
     take(takes_one_attempt() ? 0 : row_count, best.y);
     numbers = arena.take(sqp::kReportSize);
-    qp.dynamics_pattern = {nlp.dynamics_pattern};
     if (!nlp.kinked) trial_box = box;
     at_base = {at_base.stage_costs,          vecs(qp.offsets),   vecs(qp.gradient),
                at_trial.constraint_gradient, at_trial.curvature, at_trial.row_slopes};

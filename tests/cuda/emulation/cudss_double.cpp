@@ -22,6 +22,7 @@ struct cudssContext {
 struct cudssConfig {
   int batch = 1;
   double epsilon = 1e-13;
+  cudssPivotType_t pivoting = CUDSS_PIVOT_AUTO;
   cudssMatchingAlg_t matching = CUDSS_MATCHING_ALG_AUTO;
 };
 
@@ -166,6 +167,8 @@ cudssStatus_t cudssConfigSet(cudssConfig_t config, cudssConfigParam_t parameter,
   REQUIRE(exist(config));
   if (parameter == CUDSS_CONFIG_UBATCH_SIZE) {
     REQUIRE(read(config->batch, value, bytes) && config->batch > 0);
+  } else if (parameter == CUDSS_CONFIG_PIVOT_TYPE) {
+    REQUIRE(read(config->pivoting, value, bytes));
   } else if (parameter == CUDSS_CONFIG_PIVOT_EPSILON) {
     REQUIRE(read(config->epsilon, value, bytes) && config->epsilon > 0.0);
   } else {
@@ -228,7 +231,7 @@ cudssStatus_t cudssExecute(cudssHandle_t handle, int phase, const cudssConfig_t 
                            const cudssMatrix_t right_side) {
   BEGIN_CALL;
   REQUIRE(exist(handle, config, data, matrix, solution, right_side) && data->handle == handle);
-  REQUIRE(config->matching == CUDSS_MATCHING_ALG_NONE);
+  REQUIRE(config->matching == CUDSS_MATCHING_ALG_NONE && config->pivoting == CUDSS_PIVOT_NONE);
   REQUIRE(matrix->starts && !solution->starts && !right_side->starts);
   REQUIRE(solution->values != right_side->values);
   for (const cudssMatrix* each : {matrix, solution, right_side}) {
