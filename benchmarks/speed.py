@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import closed_loops
+import exports
 import first_results
 import growth
 import latency
@@ -180,6 +181,7 @@ USUAL = {
     "size": growth.report_size,
     "cores": growth.report_cores,
     "latency": latency.report,
+    "exports": exports.report,
     "compiling": compiling,
     "stages": stages,
 }

@@ -47,7 +47,8 @@ if(TURBOMPC_SANITIZE)
 endif()
 
 pybind11_add_module(_native NO_EXTRAS bindings/module.cpp bindings/cpu_handlers.cpp
-                    bindings/solve_programs.cpp cpu/pcg.cpp cpu/machine_code.cpp cpu/runtime.cpp)
+                    bindings/solve_programs.cpp bindings/printed_sizes.cpp cpu/pcg.cpp
+                    cpu/machine_code.cpp cpu/runtime.cpp)
 target_include_directories(_native SYSTEM PRIVATE "${JAXLIB_FOLDER}/include")
 target_link_libraries(_native PRIVATE cpu_flags Threads::Threads)
 
@@ -73,6 +74,9 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT TURBOMPC_EIGHT_WIDE)
 endif()
 
 install(TARGETS _native DESTINATION turbompc_gym)
+# An export copies some of these, and a GPU compiles some at run time.
+install(DIRECTORY core cpu cuda embedded printed DESTINATION turbompc_gym/native_sources
+        FILES_MATCHING PATTERN *.hpp PATTERN *.cuh PATTERN whole_solve.cu)
 
 # The environment's TURBOMPC_CUDA is ON, OFF or AUTO: where nvcc and a driver are both found.
 set(cuda_wanted AUTO)

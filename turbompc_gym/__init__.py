@@ -15,6 +15,7 @@ from turbompc_gym.envs.host import on_host
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weight
 from turbompc_gym.envs.registry import make_task, register_task
 from turbompc_gym.envs.task import Episode, Task, Transition
+from turbompc_gym.exporting import export
 from turbompc_gym.policies.policy import MpcPolicy, PolicyState, load_policy, make_policy
 from turbompc_gym.policies.rollout import rollout
 from turbompc_gym.solver import (
@@ -65,6 +66,7 @@ __all__ = [
     "control_bounds",
     "discrete",
     "euler",
+    "export",
     "implicit",
     "load_policy",
     "make_policy",

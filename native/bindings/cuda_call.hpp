@@ -67,6 +67,38 @@ ffi::Error handle_system(cudaStream_t stream, ffi::ScratchAllocator scratch,
   });
 }
 
+// The operands are sqp::Given, and then what the problem's functions read.
+inline ffi::Error handle_whole(cudaStream_t stream, ffi::ScratchAllocator scratch,
+                               ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                               ffi::Dictionary attributes) {
+  return guarded([&] {
+    const int rank = integer(attributes, "rank");
+    const auto inputs = batched(arguments, rank), outputs = batched(results, rank);
+    const int further = int(inputs.size()) - sqp::kGivenCount, found = int(outputs.size());
+    if (further < 0 || further > kMostFurther || found < sqp::kTrace || found > sqp::kFoundCount) {
+      throw std::invalid_argument("the solve has the wrong number of arrays");
+    }
+    WholeJob job{};
+    job.batch = read_batch(outputs[0], rank);
+    job.further_count = further;
+    for (int i = 0; i < sqp::kGivenCount; ++i) job.given[i] = read_array(inputs[i], rank);
+    for (int i = 0; i < further; ++i)
+      job.further[i] = read_array(inputs[sqp::kGivenCount + i], rank);
+    for (int i = 0; i < found; ++i) job.found[i] = read_array(outputs[i], rank);
+    const auto image = [&](int architecture) {
+      return attribute<std::string_view>(attributes,
+                                         ("sm_" + std::to_string(architecture)).c_str());
+    };
+    const auto number = [&](const char* name) { return attribute<std::int64_t>(attributes, name); };
+    const WholeCode code{number("key"),
+                         image,
+                         outputs[sqp::kPlan].dimension(0),
+                         outputs[sqp::kPlan].dimension(1),
+                         {number("linear_size"), number("qp_size"), number("sqp_size")}};
+    solve_whole(device_of(stream, scratch), code, read_tuning(attributes), job);
+  });
+}
+
 inline auto bind_device() {
   return ffi::Ffi::Bind().Ctx<ffi::PlatformStream<cudaStream_t>>().Ctx<ffi::ScratchAllocator>();
 }
@@ -75,7 +107,7 @@ inline auto bind_qp() {
   return bind_device().Arg<ffi::Buffer<ffi::S32>>().RemainingArgs().RemainingRets().Attrs();
 }
 
-inline auto bind_system() { return bind_device().RemainingArgs().RemainingRets().Attrs(); }
+inline auto bind_arrays() { return bind_device().RemainingArgs().RemainingRets().Attrs(); }
 
 }  // namespace turbompc::cuda
 

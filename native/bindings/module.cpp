@@ -5,6 +5,7 @@
 #include "../cpu/machine_code.hpp"
 #include "../cpu/runtime.hpp"
 #include "cpu_handlers.hpp"
+#include "printed_sizes.hpp"
 #include "qp_call.hpp"
 #include "solve_programs.hpp"
 
@@ -65,6 +66,11 @@ PYBIND11_MODULE(_native, module) {
   module.def("register_solve", [](const CodeKey& key, const py::dict& values) {
     register_solve_program(key, read_solve_program(HostAttributes{values}));
   });
+  module.def("embedded_sizes", [](const py::dict& values) {
+    return embedded_sizes(read_nlp(HostAttributes{values}));
+  });
+  module.def("block_sizes",
+             [](const py::dict& values) { return block_sizes(read_nlp(HostAttributes{values})); });
   module.def("row_span", [](int horizon, int variables, std::size_t batch) {
     return choose_simd(horizon, variables, batch) == Simd::kWithinBlocks ? kernels().width : 1;
   });

@@ -27,7 +27,8 @@ function(add_cuda_library name)
   install(TARGETS ${name} LIBRARY DESTINATION turbompc_gym)
 endfunction()
 
-add_cuda_library(turbompc_cuda fused.cu ../bindings/cuda_handlers.cpp)
+add_cuda_library(turbompc_cuda fused.cu whole_launch.cpp driver.cpp ../bindings/cuda_handlers.cpp)
+target_link_libraries(turbompc_cuda PRIVATE ${CMAKE_DL_LIBS})
 target_link_options(turbompc_cuda PRIVATE LINKER:--no-undefined)
 
 # By default cuDSS's symbols stay undefined, and Python loads its wheel first.

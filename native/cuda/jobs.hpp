@@ -4,8 +4,9 @@
 #include <cuda_runtime.h>
 
 #include <functional>
+#include <string_view>
 
-#include "batch.hpp"
+#include "whole_job.hpp"
 
 namespace turbompc::cuda {
 
@@ -36,13 +37,22 @@ struct SystemJob {
   }
 };
 
+// A problem's own kernel for its whole solves.
+struct WholeCode {
+  std::int64_t key;
+  std::function<std::string_view(int architecture)> image;  // such as 89 for sm_89
+  int nodes, variables;
+  std::ptrdiff_t sizes[kPieces];
+};
+
 struct Device {
   cudaStream_t stream;
   // Memory that stays valid for the work which this call puts on the stream. Null if there is none.
   std::function<void*(std::size_t bytes)> allocate;
 };
 
-// These throw std::exception. The first two make one launch, and do not wait for it.
+// These throw std::exception. The first three make one launch, and do not wait for it.
+void solve_whole(const Device& device, const WholeCode& code, const Tuning& tuning, WholeJob job);
 void solve_fused(const Device& device, const QpJob& job);
 void solve_by_pcg(const Device& device, const SystemJob& job);
 void solve_by_cudss(const Device& device, const QpJob& job);

@@ -48,7 +48,7 @@ def install(monkeypatch):
         return solve_qp(kernel, "cuda", *arguments)
 
     monkeypatch.setattr(qp._QpKernel, "run", qp_on_gpu)
-    whole = solution._Kernel, derivative._Response, derivative._Transpose
+    whole = solution.WholeSolve, derivative._Response, derivative._Transpose
     for kind in (native_systems._SystemKernel, *whole):
         monkeypatch.setattr(kind, "run", lambda k, _, *rest, run=kind.run: run(k, "cuda", *rest))
     monkeypatch.setattr(cuda, "devices", lambda: jax.devices("cpu"))

@@ -11,6 +11,7 @@ from turbompc_gym.cli.user_code import import_user_code, task_of_file
 from turbompc_gym.common.archive import to_strict_json
 from turbompc_gym.common.caches import describe_cache, enable_compilation_cache
 from turbompc_gym.envs.registry import TASKS, find_task, make_task
+from turbompc_gym.exporting import export
 from turbompc_gym.policies.files import read_policy
 from turbompc_gym.policies.policy import MpcPolicy, restore_policy
 from turbompc_gym.solver import describe_backends
@@ -24,23 +25,31 @@ from turbompc_gym.train.video import check_video_path, write_video
 
 def build_parser(arguments: list[str]) -> Parser:
     """The parser, with the flags of the task and the trainer that `arguments` name."""
-    parser = Parser(prog="turbompc-gym", description="Train and evaluate differentiable MPC.")
+    parser = Parser(prog="turbompc-gym", description="Train, evaluate and export an MPC.")
     parser.add_argument("--version", action="version", version=version("turbompc-gym"))
-    commands = parser.add_subparsers(required=True, metavar="{train,eval,doctor}")
+    commands = parser.add_subparsers(required=True, metavar="{train,eval,export,doctor}")
     more = "Name a task before --help to see its own flags."
     train_parser = commands.add_parser("train", help="train a task's policy", epilog=more)
     eval_parser = commands.add_parser("eval", help="evaluate a policy", epilog=more)
+    export_parser = commands.add_parser("export", help="write a policy as C++", epilog=more)
     doctor_parser = commands.add_parser("doctor", help="show back ends, devices and versions")
     doctor_parser.set_defaults(run=run_doctor)
     if arguments[:1] == ["train"]:
         complete_train_parser(train_parser, arguments[1:])
     elif arguments[:1] == ["eval"]:
         complete_eval_parser(eval_parser, arguments[1:])
+    elif arguments[:1] == ["export"]:
+        complete_export_parser(export_parser, arguments[1:])
     return parser
 
 
 def add_shared_flags(parser: Parser) -> None:
     parser.add_argument("--seed", type=int, metavar="S", help="default: 0")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    add_flags_for_own_code(parser)
+
+
+def add_flags_for_own_code(parser: Parser) -> None:
     parser.add_argument(
         "--import",
         dest="imports",
@@ -49,7 +58,6 @@ def add_shared_flags(parser: Parser) -> None:
         metavar="FILE",
         help="a .py file or a module that registers your own task",
     )
-    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
     parser.add_argument("--traceback", action="store_true", help="show where an error came from")
 
 
@@ -99,11 +107,26 @@ def complete_eval_parser(parser: Parser, arguments: list[str]) -> None:
     parser.add_argument("--reset", type=json_object, metavar="JSON", help="reset options")
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
     add_shared_flags(parser)
+    add_policy_target(parser, arguments)
+    parser.set_defaults(run=run_eval)
+
+
+def complete_export_parser(parser: Parser, arguments: list[str]) -> None:
+    out = parser.add_argument("--out", metavar="DIR", help="the folder to write")
+    prefix = "begins the names of its files and functions (default: controller)"
+    parser.add_argument("--name", default="controller", help=prefix)
+    parser.add_argument("--overwrite", action="store_true", help="write into a folder with files")
+    add_flags_for_own_code(parser)
+    add_policy_target(parser, arguments)
+    out.required = True
+    parser.set_defaults(run=run_export)
+
+
+def add_policy_target(parser: Parser, arguments: list[str]) -> None:
     _, target = first_pass(parser, arguments)
     parser.add_argument(
         "target", metavar="TASK_OR_DIR", help="a task (untrained), a run folder or a policy file"
     )
-    parser.set_defaults(run=run_eval)
     if target is not None:
         entry = read_policy(target).registration() if is_saved(target) else None
         add_task_flags(parser, (entry or find_task(task_name(target))).task_class)
@@ -143,17 +166,20 @@ def run_train(options: argparse.Namespace) -> None:
     print(f"Watch it: {shlex.join(command)} --video episode.gif")
 
 
-def run_eval(options: argparse.Namespace) -> None:
-    if options.video is not None:
-        check_video_path(options.video)
+def policy_of(options: argparse.Namespace) -> MpcPolicy:
     task_arguments, arguments = given(options, "task"), given(options, "policy")
     if is_saved(options.target):
         if "weights" in arguments or "cost" in arguments:
             raise ValueError("a saved policy has its own weights: drop --weights and --cost")
         stored = read_policy(options.target)
-        policy = restore_policy(stored, stored.task(**task_arguments), **arguments)
-    else:
-        policy = MpcPolicy(make_task(task_name(options.target), **task_arguments), **arguments)
+        return restore_policy(stored, stored.task(**task_arguments), **arguments)
+    return MpcPolicy(make_task(task_name(options.target), **task_arguments), **arguments)
+
+
+def run_eval(options: argparse.Namespace) -> None:
+    if options.video is not None:
+        check_video_path(options.video)
+    policy = policy_of(options)
     seed = options.seed or 0
     evaluation = Evaluation(policy, options.episodes, seed, options.reset, options.steps)
     episodes = evaluation.run(progress=not options.quiet)
@@ -164,6 +190,11 @@ def run_eval(options: argparse.Namespace) -> None:
         print_table(list(metrics.items()))
     if options.video is not None:
         write_video(options.video, policy.task, visited_states(episodes), not options.quiet)
+
+
+def run_export(options: argparse.Namespace) -> None:
+    export(policy_of(options), options.out, options.name, overwrite=options.overwrite)
+    print(f"Exported to {options.out}, where README.md says how to build and call it.")
 
 
 def run_doctor(options: argparse.Namespace) -> None:

@@ -4,6 +4,7 @@ import io
 import json
 import os
 import secrets
+import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -47,6 +48,22 @@ def replacing(path: FilePath) -> Iterator[Path]:
 def write_atomically(path: FilePath, content: bytes) -> None:
     with replacing(path) as partial:
         partial.write_bytes(content)
+
+
+def write_folder(folder: FilePath, files: Mapping[str, str]) -> None:
+    """A new folder appears whole or not at all. In one that exists, each file does."""
+    folder = Path(os.path.realpath(folder))
+    if folder.exists():
+        for name, text in files.items():
+            write_atomically(folder / name, text.encode())
+        return
+    partial = folder.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(4)}")
+    try:
+        partial.mkdir(parents=True)
+        write_folder(partial, files)
+        partial.rename(folder)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
 
 
 def to_json(value: object, indent: int | None = None) -> str:

@@ -25,7 +25,7 @@ from .nlp.sensitivity import tangent_of
 from .nlp.starts import Start, cold_start, first_point
 from .runtime.arrays import scaled
 from .runtime.sharding import on_any_mesh
-from .transcription.cache import prepare
+from .transcription.cache import Prepared, prepare
 from .transcription.scaled_problem import ScaledProblem
 from .transcription.translation import Translation
 
@@ -68,7 +68,7 @@ def solve(
         [2.0, 0.5]
     """
     options = _checked_options(options)
-    prepared, leaves = prepare(problem, params, _solve, pins_control=u0 is not None)
+    prepared, leaves = traced(problem, params, pins_control=u0 is not None)
     given = [real_vector("x0", x0, "state_dim", problem.state_dim)]
     given += [] if u0 is None else [real_vector("u0", u0, "control_dim", problem.control_dim)]
     checked = checked_guess(problem, len(prepared.translation.column_names), guess)
@@ -104,7 +104,7 @@ def blank_solution(
         [4.0, 2.0, 1.0]
     """
     options = _checked_options(options)
-    (nlp, _, _, translation), leaves = prepare(problem, params, _solve)
+    (nlp, _, _, translation, _), leaves = traced(problem, params, pins_control=False)
     given = [real_vector("x0", x0, "state_dim", problem.state_dim)]
     checked = checked_guess(problem, len(translation.column_names), guess)
     inputs, checked = jax.lax.stop_gradient((_inputs(nlp, translation, leaves, given), checked))
@@ -114,6 +114,13 @@ def blank_solution(
     values = SolutionValues(point, point.multipliers, jnp.zeros(()))
     blank = _as_solution(nlp, values, SolveInfo.blank(options), blank_diagnosis(nlp))
     return translation.from_inner(blank)
+
+
+def traced(
+    problem: Problem, params: object, pins_control: bool
+) -> tuple[Prepared, ParameterLeaves]:
+    """The problem as `solve` has it."""
+    return prepare(problem, params, _solve, pins_control)
 
 
 def _checked_options(options: Options | None) -> Options:

@@ -58,12 +58,12 @@ class Composed(Kernel, Protocol):
 
 def call_batched(kernel: Kernel, *arrays: ArrayLike) -> list[jax.Array]:
     """Calls the kernel once for the whole batch, when the platform is known."""
-    return _call.bind(*arrays, kernel=kernel, rank=0)
+    return CALL.bind(*arrays, kernel=kernel, rank=0)
 
 
 def any_lane(condition: jax.Array) -> jax.Array:
     """Whether the condition holds on any lane. It is not batched, so a `cond` on it stays one."""
-    return _any.bind(condition)
+    return ANY_LANE.bind(condition)
 
 
 def batch_shape(rank: int, arrays: Sequence[jax.Array | ShapedArray]) -> tuple[int, ...]:
@@ -130,7 +130,7 @@ def _batch_call(
         jnp.expand_dims(array, 0) if axis is None else jnp.moveaxis(array, axis, 0)
         for array, axis in zip(arrays, axes, strict=True)
     ]
-    results = _call.bind(*leading, kernel=kernel, rank=rank + 1)
+    results = CALL.bind(*leading, kernel=kernel, rank=rank + 1)
     return results, [0] * len(results)
 
 
@@ -144,8 +144,8 @@ def _differentiate_call(
     if not isinstance(kernel, Differentiable):
         raise NotImplementedError(f"{type(kernel).__name__} has no derivative")
     given = [*arrays, *(tangents[i] for i in moved)]
-    results = _call.bind(*arrays, kernel=kernel, rank=rank)
-    return results, _call.bind(*given, kernel=kernel.tangent(moved), rank=rank)
+    results = CALL.bind(*arrays, kernel=kernel, rank=rank)
+    return results, CALL.bind(*given, kernel=kernel.tangent(moved), rank=rank)
 
 
 def _transpose_call(
@@ -158,7 +158,7 @@ def _transpose_call(
         zeros = {i: jnp.zeros(aval.shape, aval.dtype) for i, aval in unknown.items()}
         known = [zeros.get(i, array) for i, array in enumerate(arrays)]
         pullback = kernel.pullback(tuple(unknown), given)
-        found = _call.bind(*known, *(cotangents[i] for i in given), kernel=pullback, rank=rank)
+        found = CALL.bind(*known, *(cotangents[i] for i in given), kernel=pullback, rank=rank)
         for (i, aval), of_lanes in zip(unknown.items(), found, strict=True):
             shared = tuple(axis for axis in range(rank) if aval.shape[axis] == 1)
             results[i] = of_lanes.sum(shared, keepdims=True)
@@ -188,23 +188,23 @@ def _lower_call(platform: str, context: Any, *operands: object, kernel: Kernel, 
 
 def _run_eagerly(*arrays: jax.Array, kernel: Kernel, rank: int) -> list[jax.Array]:
     with jax.disable_jit(False):
-        return jax.jit(partial(_call.bind, kernel=kernel, rank=rank))(*arrays)
+        return jax.jit(partial(CALL.bind, kernel=kernel, rank=rank))(*arrays)
 
 
-_call = Primitive("turbompc_call")
-_call.multiple_results = True
-_call.def_impl(_run_eagerly)
-_call.def_abstract_eval(_result_types)
-NEEDS_DEVICES.add(_call)
-batching.primitive_batchers[_call] = _batch_call
-ad.primitive_jvps[_call] = _differentiate_call
-ad.primitive_transposes[_call] = _transpose_call
-mlir.register_lowering(_call, partial(_lower_call, "other"))
-mlir.register_lowering(_call, partial(_lower_call, "cpu"), platform="cpu")
-mlir.register_lowering(_call, partial(_lower_call, "cuda"), platform="cuda")
+CALL = Primitive("turbompc_call")
+CALL.multiple_results = True
+CALL.def_impl(_run_eagerly)
+CALL.def_abstract_eval(_result_types)
+NEEDS_DEVICES.add(CALL)
+batching.primitive_batchers[CALL] = _batch_call
+ad.primitive_jvps[CALL] = _differentiate_call
+ad.primitive_transposes[CALL] = _transpose_call
+mlir.register_lowering(CALL, partial(_lower_call, "other"))
+mlir.register_lowering(CALL, partial(_lower_call, "cpu"), platform="cpu")
+mlir.register_lowering(CALL, partial(_lower_call, "cuda"), platform="cuda")
 
-_any = Primitive("turbompc_any_lane")
-_any.def_impl(jnp.any)
-_any.def_abstract_eval(lambda condition: ShapedArray((), np.bool_))
-batching.primitive_batchers[_any] = lambda arrays, axes: (_any.bind(*arrays), None)
-mlir.register_lowering(_any, mlir.lower_fun(jnp.any, multiple_results=False))
+ANY_LANE = Primitive("turbompc_any_lane")
+ANY_LANE.def_impl(jnp.any)
+ANY_LANE.def_abstract_eval(lambda condition: ShapedArray((), np.bool_))
+batching.primitive_batchers[ANY_LANE] = lambda arrays, axes: (ANY_LANE.bind(*arrays), None)
+mlir.register_lowering(ANY_LANE, mlir.lower_fun(jnp.any, multiple_results=False))

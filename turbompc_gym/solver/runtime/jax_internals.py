@@ -10,6 +10,7 @@ import jax
 from jax._src import dispatch
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.experimental.custom_partitioning import custom_partitioning
+from jax.extend import source_info_util
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
@@ -34,6 +35,21 @@ def bind(equation: JaxprEqn, *operands: object) -> list[Any]:
 def expand(composite: Any, *operands: object) -> list[Any]:
     """Runs an equation of a high-level primitive as the plain ones that it stands for."""
     return composite.primitive.to_lojax(*operands, **composite.params)
+
+
+def written_in(equation: JaxprEqn) -> str:
+    """Such as "/path/model.py:12:4 (cost)", or empty."""
+    return source_info_util.summarize(equation.source_info)
+
+
+def local_target(lowering: Any) -> tuple[jax.Device, ...]:
+    """This process's devices among those that a program is lowered for. An exported program has
+    none, as it may run on any."""
+    module = lowering.module_context
+    devices = getattr(module.axis_context, "device_assignment", None) or ()
+    if module.lowering_parameters.for_export:
+        return ()
+    return tuple(x for x in devices if x.process_index == x.client.process_index())
 
 
 def count_constants(scan: Arguments) -> int:

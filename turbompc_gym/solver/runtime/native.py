@@ -6,10 +6,15 @@ and TURBOMPC_THREADS caps the threads that one native call uses.
 
 import importlib
 import os
+import posixpath
+import re
+from pathlib import Path
 
 import jax
 
 native = importlib.import_module("turbompc_gym._native")
+
+SOURCES = Path(native.__file__ or "").with_name("native_sources")  # a part of native/
 
 OPERATION_CODES = {name: code for code, name in enumerate(native.operations())}
 
@@ -17,6 +22,17 @@ OPERATION_CODES = {name: code for code, name in enumerate(native.operations())}
 def counted(*lists: list[int]) -> list[int]:
     """The lists as a native program holds them, each after its length."""
     return [word for words in lists for word in (len(words), *words)]
+
+
+def sources_for(*names: str) -> dict[str, str]:
+    """The text of these files and of all that they include, by their paths within native/."""
+    found, pending = dict[str, str](), list(names)
+    while pending:
+        if (name := pending.pop()) not in found:
+            found[name] = text = (SOURCES / name).read_text("utf-8")
+            included = re.findall(r'^#include "(.*)"', text, re.MULTILINE)
+            pending += [posixpath.normpath(f"{name}/../{other}") for other in included]
+    return dict(sorted(found.items()))
 
 
 def _configure() -> None:

@@ -35,6 +35,7 @@ class Prepared(NamedTuple):
     closed_over: ParameterLeaves
     solve: Callable[..., Solution]
     translation: Translation
+    held: Held
 
 
 @dataclass
@@ -80,7 +81,7 @@ def prepare(
             tracing.warn_of_bad_indices()
         translation = Translation(problem, where, nlp.column_names)
         jitted = jax.jit(partial(solve, nlp, translation), static_argnums=0)
-        prepared = Prepared(nlp, tuple(tracing.closed_over), jitted, translation)
+        prepared = Prepared(nlp, tuple(tracing.closed_over), jitted, translation, held)
         if not is_traced(prepared.closed_over):
             if len(cache.traces) >= _KEPT_TRACES:
                 cache.traces.clear()

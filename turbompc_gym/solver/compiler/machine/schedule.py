@@ -26,16 +26,22 @@ class Call(NamedTuple):
 
 
 class Schedule:
-    """`inline` names the kinds of node that generated code computes.
+    """`inline` names the kinds of node that generated code computes, or is None for all.
 
     It has its own `nodes`, only those that the results need, and no aliases among them. `number`
     translates the graph's.
     """
 
-    def __init__(self, graph: SlopedGraph, results: Sequence[int], inline: Collection[str]) -> None:
+    def __init__(
+        self,
+        graph: SlopedGraph,
+        results: Sequence[int],
+        inline: Collection[str] | None,
+        longest_piece: int = _LONGEST_PIECE,
+    ) -> None:
         self.nodes: list[Node] = [graph.nodes[ZERO], graph.nodes[ONE]]
         self.number = {ZERO: ZERO, ONE: ONE}
-        self._inline = inline
+        self._inline, self._longest_piece = inline, longest_piece
         self._renumber(graph, results)
         self.leaves = [i for i, node in enumerate(self.nodes) if node[0] in ("constant", "load")]
         self.slot = {node: i for i, node in enumerate(self.leaves)}
@@ -56,7 +62,7 @@ class Schedule:
                     self.nodes.append(words)
 
     def _is_called(self, node: int) -> bool:
-        return self.nodes[node][0] not in self._inline
+        return self._inline is not None and self.nodes[node][0] not in self._inline
 
     def _groups(self) -> list[list[int]]:
         """The nodes of each step. What no function needs comes after all of them."""
@@ -78,7 +84,8 @@ class Schedule:
         return [group for i, nodes in enumerate(phases) for group in split[i % 2](nodes)]
 
     def _pieces(self, nodes: list[int]) -> Iterable[list[int]]:
-        return (nodes[i : i + _LONGEST_PIECE] for i in range(0, len(nodes), _LONGEST_PIECE))
+        longest = self._longest_piece
+        return (nodes[i : i + longest] for i in range(0, len(nodes), longest))
 
     def _calls(self, nodes: list[int]) -> Iterable[list[int]]:
         calls: dict[Node, list[int]] = {}

@@ -27,7 +27,8 @@ from ...transcription.scaled_problem import ScaledProblem
 from ...transcription.shares import shares_of
 from ...transcription.smoothness import sparing_the_start
 from ..context import NlpInputs
-from .native_call import Job, NativeCall, Subject, leaves_among, point_shapes, subject_of
+from .description import Job, Subject, subject_of
+from .native_call import NativeCall, leaves_among, point_shapes
 
 Named = dict[Hashable, jax.Array]
 Sizes = tuple[int, ...]

@@ -4,7 +4,7 @@ They write straight into its workspace, where a row of variables is padded to wh
 """
 
 import math
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ from ..context import is_a_qp
 _VECTORS = ("stage_costs", "defects", "values", "gradient")
 _OF_RESIDUALS = ("constraint_gradient", "curvature", "row_slopes", "degenerate_gradient")
 SUMS = (*_VECTORS, *_OF_RESIDUALS, *MATRICES)
-_OF_VARIABLES = ("gradient", "constraint_gradient", "curvature", *MATRICES)
+OF_VARIABLES = ("gradient", "constraint_gradient", "curvature", *MATRICES)
 
 
 class Question(NamedTuple):
@@ -80,6 +80,17 @@ class Questions:
         return Question(shares_of(self._nlp, filled, hessian), filled)
 
 
+def dynamics_pattern(terms: Iterable[GraphTerm], states: int, width: int) -> list[int]:
+    """The words of `Nonzeros` in native/core/workspace.hpp, for terms with rows of this width."""
+    present = np.zeros((states, width), bool)
+    for part in (x for term in terms for key, x in term.parts.items() if key[0] == "dynamics"):
+        present.flat[[entry.element for entry in part]] = True
+    tiles = np.logical_or.reduceat(present, np.arange(0, width, native.sparse_columns()), axis=1)
+    lists = [width * np.flatnonzero(rows) for rows in tiles.T]
+    starts = np.cumsum([len(lists) + 1, *map(len, lists)])
+    return np.concatenate([starts, *lists]).tolist()
+
+
 class Answer(NamedTuple):
     words: np.ndarray
     outputs: list[Layout]
@@ -91,10 +102,10 @@ class Programs:
     multiple of."""
 
     def __init__(self, nlp: ScaledProblem, questions: list[Question], span: int) -> None:
-        self._nlp, self._width = nlp, math.ceil(nlp.variables / span) * span
+        self._nlp, self.width = nlp, math.ceil(nlp.variables / span) * span
         self._inputs: dict[Source, int] = {name: i for i, name in enumerate(POINT_SOURCES)}
         self.constants, self.slots = [0.0], 1
-        self._in_dynamics = np.zeros((nlp.states, self._width), bool)
+        self.terms: list[GraphTerm] = []
         self.answers = [self._answer(question) for question in questions]
 
     @property
@@ -102,17 +113,9 @@ class Programs:
         """In the order in which the call takes them."""
         return list(self._inputs)[len(POINT_SOURCES) :]
 
-    def dynamics_pattern(self) -> list[int]:
-        """The words of `Nonzeros` in native/core/workspace.hpp."""
-        firsts = np.arange(0, self._width, native.sparse_columns())
-        tiles = np.logical_or.reduceat(self._in_dynamics, firsts, axis=1)
-        lists = [self._width * np.flatnonzero(rows) for rows in tiles.T]
-        starts = np.cumsum([len(lists) + 1, *map(len, lists)])
-        return np.concatenate([starts, *lists]).tolist()
-
     def input_layouts(self, further: Mapping[Source, Layout]) -> list[Layout]:
         nlp, nodes = self._nlp, self._nlp.horizon + 1
-        point = Layout(nodes, self._width), Layout(nlp.horizon, nlp.states), Layout(nodes, nlp.rows)
+        point = Layout(nodes, self.width), Layout(nlp.horizon, nlp.states), Layout(nodes, nlp.rows)
         return [*point, *(further[source] for source in self.further_inputs)]
 
     def add(
@@ -126,8 +129,7 @@ class Programs:
 
     def _answer(self, question: Question) -> Answer:
         terms = [self._padded(on_graph(self._nlp, share)) for share in question.shares]
-        for part in (x for term in terms for key, x in term.parts.items() if key[0] == "dynamics"):
-            self._in_dynamics.flat[[entry.element for entry in part]] = True
+        self.terms += terms
         outputs: dict[Hashable, Layout] = {
             name: self._layout(name, question.shapes.get(name, (0,))) for name in SUMS
         }
@@ -136,11 +138,11 @@ class Programs:
         return Answer(words, list(outputs.values()), set().union(*(x.sources() for x in terms)))
 
     def _layout(self, name: str, shape: tuple[int, ...]) -> Layout:
-        size = math.prod(shape[1:-1]) * self._width if name in _OF_VARIABLES else None
+        size = math.prod(shape[1:-1]) * self.width if name in OF_VARIABLES else None
         return Layout(shape[0], math.prod(shape[1:]) if size is None else size)
 
     def _padded(self, term: GraphTerm) -> GraphTerm:
-        n, padding = self._nlp.variables, self._width - self._nlp.variables
+        n, padding = self._nlp.variables, self.width - self._nlp.variables
         parts = {
             (name, shift): [x._replace(element=x.element + x.element // n * padding) for x in part]
             for (name, shift), part in term.parts.items()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,16 @@ from ...transcription.scaled_problem import ScaledProblem
 from ..context import NlpInputs, SolutionValues, SolveInfo
 from ..diagnosis import blank_diagnosis
 from ..starts import Start
-from .native_call import Job, NativeCall, Subject, leaves_among, point_shapes, subject_of
+from .description import Job, Subject, subject_of
+from .native_call import NativeCall, leaves_among, point_shapes
 
+T = TypeVar("T")
 Result = tuple[SolutionValues, SolveInfo, Diagnosis]
 Solve = Callable[[NlpInputs, Start], Result]
 
 # In the order of native/core/sqp/interface.hpp.
 _OF_BOUNDS = ("lower", "upper", "inverse weight", "price")
-_GIVEN = ("known", "flags", *_OF_BOUNDS, *POINT_SOURCES)
+GIVEN = ("known", "flags", *_OF_BOUNDS, *POINT_SOURCES)
 _ABSENT = np.zeros(0)
 
 
@@ -61,12 +63,12 @@ def solve_whole(
     flags, bounds = jnp.array([start.usable, start.converged], float), nlp.bounds(inputs.leaves)
     price = _ABSENT if bounds.price is None else bounds.price
     given = known, flags, *bounds[:3], price, *(start.guess or [_ABSENT] * 3)
-    kernel = _Kernel(subject, start.guess is not None, in_jax)
+    kernel = WholeSolve(subject, start.guess is not None, in_jax)
     return _unpacked(nlp, *call_batched(kernel, *given, *data.values()))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Kernel:
+class WholeSolve:
     subject: Subject
     guessed: bool
     solve_in_jax: Solve
@@ -81,20 +83,20 @@ class _Kernel:
     def run(self, platform: str, rank: int, *arrays: jax.Array) -> Sequence[jax.Array]:
         if platform != "cpu":
             return map_lanes(partial(self._elsewhere, platform), rank, *arrays)
-        named = self._named(arrays)
+        named = self.named(arrays)
         # An array that is absent is never read, so any other can hold its place.
-        given = [name if named[name].shape[-1] else "known" for name in _GIVEN]
+        given = [name if named[name].shape[-1] else "known" for name in GIVEN]
         results: dict[Hashable, Shape] = {("found", i): x for i, x in enumerate(self.shapes)}
         call = NativeCall(self.subject, Job.SOLVE, rank, named)
         more = {"known": named["known"].shape[-1], "guessed": self.guessed}
         more["shared_bounds"] = all(call.is_shared(x) for x in _OF_BOUNDS if named[x].shape[-1])
         return list(call(results, len(results), {"given": given}, more).values())
 
-    def _named(self, arrays: Sequence[jax.Array]) -> dict[Hashable, jax.Array]:
-        return dict(zip([*_GIVEN, *self.subject.data], arrays, strict=True))
+    def named(self, arrays: Sequence[T]) -> dict[Hashable, T]:
+        return dict(zip([*GIVEN, *self.subject.data], arrays, strict=True))
 
     def _elsewhere(self, platform: str, *arrays: jax.Array) -> list[jax.Array]:
-        named, pinned = self._named(arrays), self.subject.pinned
+        named, pinned = self.named(arrays), self.subject.pinned
         if self.subject.options.time_limit is not None:
             raise ValueError(f"time_limit needs the CPU, but the solve runs on {platform!r}")
         known = named["known"]

@@ -1,0 +1,1 @@
+"""Builds an export for several processors, and replays observations through it."""
