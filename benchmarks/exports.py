@@ -19,7 +19,7 @@ REPLAYS = 5
 
 
 def measure(name: str, scratch: Path) -> list[Any]:
-    """A step's time is its median over the replays, which leaves the machine's interruptions out."""
+    """A step's time is its median over the replays, which leaves interruptions out."""
     env = gym.make(TASKS[name].id)
     policy, folder = tg.make_policy(env), scratch / name
     tg.export(policy, folder)

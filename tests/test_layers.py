@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 # Each may use those after it, and no other.
 LAYERS = ["__main__", "cli", "train", "integrations", "exporting", "wrappers", "policies"]
 LAYERS += ["envs", "solver", "common"]
-SOLVER_LAYERS = ["solve", "nlp", "transcription", "qp", "compiler", "api", "runtime"]
+SOLVER_LAYERS = ["backends", "solve", "nlp", "transcription", "qp", "compiler", "api", "runtime"]
 NATIVE_LAYERS = ["bindings", "cuda", "embedded", "printed", "cpu"]
 NATIVE_LAYERS += ["core/sqp", "core/qp", "core/linalg", "core"]
 UNSTABLE = r"\bjax(\.| import .*\b)(_src|core|extend|experimental|interpreters)\b"

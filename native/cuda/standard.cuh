@@ -43,9 +43,18 @@ struct numeric_limits;
 
 template <>
 struct numeric_limits<double> {
-  __device__ static constexpr double infinity() { return __builtin_huge_val(); }
-  __device__ static constexpr double quiet_NaN() { return __builtin_nan(""); }
+  __device__ static constexpr double infinity() {
+    return __builtin_bit_cast(double, 0x7FF0ul << 48);
+  }
+  __device__ static constexpr double quiet_NaN() {
+    return __builtin_bit_cast(double, 0x7FF8ul << 48);
+  }
   __device__ static constexpr double epsilon() { return 0x1p-52; }
+};
+
+template <>
+struct numeric_limits<int> {
+  __device__ static constexpr int max() { return 0x7FFFFFFF; }
 };
 
 }  // namespace std

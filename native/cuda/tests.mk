@@ -5,7 +5,9 @@ OUR_PYTHON := $(abspath $(firstword $(wildcard .venv/bin/python) $(shell command
 CMAKE := $(firstword $(wildcard $(dir $(OUR_PYTHON))cmake) cmake)
 NVCC ?= nvcc
 BUILD ?= build/cuda
-CUDSS_WHEEL = nvidia-cudss-cu13==1.0.0.35
+JAX := $(shell $(OUR_PYTHON) -c "import importlib.metadata as m; print(m.version('jaxlib'))")
+WHEELS = nvidia-cudss-cu13==1.0.0.35 'nvidia-cuda-nvrtc==13.*' 'nvidia-nvjitlink==13.*' \
+  jax-cuda13-pjrt==$(JAX) jax-cuda13-plugin==$(JAX)
 
 package = $(shell $(OUR_PYTHON) -c "import importlib.util as u; \
   print(u.find_spec('$(1)').submodule_search_locations[0])")
@@ -25,9 +27,9 @@ gpu:
 	$(OUR_PYTHON) -m pytest tests/cuda/test_on_gpu.py -m cuda -k real -rs
 	$(OUR_PYTHON) benchmarks/gpu.py
 
-# Linking needs none of the wheel's dependencies, which are four times its size.
+# Compiling and linking need none of the wheels' dependencies, which are many times their size.
 $(CUDSS)/include/cudss.h:
-	$(OUR_PYTHON) -m pip install --quiet --no-deps --upgrade --target $(BUILD)/wheel $(CUDSS_WHEEL)
+	$(OUR_PYTHON) -m pip install --quiet --no-deps --upgrade --target $(BUILD)/wheel $(WHEELS)
 
 # The libraries as an install builds them, but linked to cuDSS. ptxas reports into the log.
 device: $(BUILD)/device.log
@@ -46,18 +48,25 @@ FLAGS_plain = -O1
 FLAGS_thread = -O1 -g1 -fsanitize=thread
 FLAGS_address = -Og -g1 -fsanitize=address
 SHARED = $(addprefix $(BUILD)/plain/,$(addsuffix .o,native/bindings/cuda_handlers \
-  native/bindings/cudss_handlers $(addprefix $(EMULATION)/,threads runtime cudss_double)))
+  native/bindings/cudss_handlers native/cuda/whole_launch \
+  $(addprefix $(EMULATION)/,threads runtime driver cudss_double)))
 solver = $(addprefix $(BUILD)/$(1)/native/cuda/,fused.o cudss_loop.o cudss_plan.o)
 
 define variant
 $(BUILD)/$(1)/%.o: %.cu | $(CUDSS)/include/cudss.h
 	@mkdir -p $$(@D)
-	$$(COMPILE) $$(FLAGS_$(1)) -x c++ $$< -o $$@
+	$$(COMPILE) $$(FLAGS_$(1)) -include cuda_runtime.h -x c++ $$< -o $$@
 $(BUILD)/$(1)/%.o: %.cpp | $(CUDSS)/include/cudss.h
 	@mkdir -p $$(@D)
 	$$(COMPILE) $$(FLAGS_$(1)) $$< -o $$@
 $(BUILD)/replay_$(1): $(call solver,$(1)) $(SHARED) $(BUILD)/plain/$(EMULATION)/replay.o
-	$$(CXX) $$(FLAGS_$(1)) $$^ -o $$@
+	$$(CXX) $$(FLAGS_$(1)) -rdynamic $$^ -o $$@
+# What NVRTC and nvJitLink make of a problem's printed source. The tests ask for these.
+$(BUILD)/modules/%.$(1).so: $(BUILD)/modules/%.cu $(BUILD)/$(1)/native/cuda/whole_solve.o
+	$$(filter-out -c -MMD -MP,$$(COMPILE)) $$(FLAGS_$(1)) -O0 -Inative -include cuda_runtime.h -shared \
+	  -x c++ $$< -x none $$(lastword $$^) -o $$@
+emulator: $(BUILD)/$(1)/native/cuda/whole_solve.o
+$(BUILD)/$(1)/native/cuda/whole_solve.o: FLAGS_$(1) += -fvisibility=default
 endef
 $(foreach name,plain thread address,$(eval $(call variant,$(name))))
 

@@ -40,8 +40,7 @@ __device__ void prepare(WholeHeader& header, const WholeJob& job, int problem) {
 
 }  // namespace
 
-extern "C" __attribute__((visibility("default"))) __global__ void __launch_bounds__(kMostThreads,
-                                                                                    kLeastBlocks)
+extern "C" __global__ void __launch_bounds__(kMostThreads, kLeastBlocks)
     whole_solve(const __grid_constant__ WholeJob job) {
   auto& header = *reinterpret_cast<WholeHeader*>(block_memory + kReductionSlots);
   const WholeTeam team{{{}, &header.lane}};

@@ -11,10 +11,10 @@ from turbompc_gym.solver.qp.cuda import loader as cuda
 @pytest.fixture(autouse=True)
 def on_the_cpu():
     """Even where there is a GPU, and with no verdict on it kept from one test to the next."""
-    cuda.find_fault.cache_clear()
+    cuda.verdicts.clear()
     with jax.default_device(jax.devices("cpu")[0]):
         yield
-    cuda.find_fault.cache_clear()
+    cuda.verdicts.clear()
 
 
 @pytest.fixture(scope="session")

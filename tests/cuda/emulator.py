@@ -3,6 +3,7 @@
 import ctypes
 import dataclasses
 import functools
+import hashlib
 import os
 import platform
 import shutil
@@ -13,6 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from turbompc_gym.solver.compiler import sums
+from turbompc_gym.solver.compiler.gpu import images
 from turbompc_gym.solver.nlp.whole import derivative, solution
 from turbompc_gym.solver.qp import dispatch as qp
 from turbompc_gym.solver.qp import native_systems
@@ -24,9 +27,9 @@ BUILD = ROOT / os.environ.get("TURBOMPC_CUDA_BUILD", "build/cuda")
 
 @functools.cache
 def library():
-    loaded = ctypes.CDLL(str(BUILD / "libemulator.so"))
+    loaded = ctypes.CDLL(str(BUILD / "libemulator.so"), ctypes.RTLD_GLOBAL)
     loaded.emulated_failure.restype = ctypes.c_char_p
-    for name in ("cuda_qp", "cuda_system", "cudss_qp", "cudss_system"):
+    for name in ("cuda_qp", "cuda_system", "cuda_solve", "cudss_qp", "cudss_system"):
         handler = jax.ffi.pycapsule(loaded[f"emulated_turbompc_{name}"])
         jax.ffi.register_ffi_target(f"turbompc_{name}", handler, platform="cpu")
     return loaded
@@ -37,21 +40,53 @@ def count(name):
     return library().emulated_count(name.encode())
 
 
+def module(name, variant):
+    """The image of a source that `host_image` has seen, for the build with that sanitiser."""
+    path = BUILD / "modules" / f"{name}.{variant}.so"
+    folder = os.environ.get("TURBOMPC_CUDA_BUILD", "build/cuda")
+    command = [
+        "make",
+        "-sf",
+        "native/cuda/tests.mk",
+        f"BUILD={folder}",
+        f"{folder}/modules/{path.name}",
+    ]
+    subprocess.run(command, cwd=ROOT, check=True, env=os.environ | {"MAKEFLAGS": ""})
+    return bytes(path)
+
+
+def host_image(source, architecture):
+    path = BUILD / "modules" / f"{hashlib.sha256(source.encode()).hexdigest()[:20]}.cu"
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(source)
+    return module(path.stem, "plain")
+
+
 def install(monkeypatch):
-    """Makes the CPU pass for a GPU in every solve and linear system compiled from now on."""
-    solve_qp = qp._QpKernel.run
+    """Makes the CPU pass for a GPU in all that is compiled from now on."""
 
-    def qp_on_gpu(kernel, _, *arguments):
-        if kernel.options.backend == "cpu":
-            options = dataclasses.replace(kernel.options, backend="cuda")
-            kernel = dataclasses.replace(kernel, options=options)
-        return solve_qp(kernel, "cuda", *arguments)
+    def for_gpu(holder):
+        if holder.options.backend != "cpu":
+            return holder
+        options = dataclasses.replace(holder.options, backend="cuda")
+        replace = getattr(holder, "_replace", functools.partial(dataclasses.replace, holder))
+        return replace(options=options)
 
-    monkeypatch.setattr(qp._QpKernel, "run", qp_on_gpu)
-    whole = solution.WholeSolve, derivative._Response, derivative._Transpose
-    for kind in (native_systems._SystemKernel, *whole):
-        monkeypatch.setattr(kind, "run", lambda k, _, *rest, run=kind.run: run(k, "cuda", *rest))
+    edits = {
+        qp._QpKernel: for_gpu,
+        solution.WholeSolve: lambda k: dataclasses.replace(k, subject=for_gpu(k.subject)),
+    }
+    others = native_systems._SystemKernel, sums.Sums, derivative._Response, derivative._Transpose
+    for kind in (*edits, *others):
+
+        def on_gpu(kernel, _, *rest, run=kind.run):
+            return run(edits.get(type(kernel), lambda k: k)(kernel), "cuda", *rest)
+
+        monkeypatch.setattr(kind, "run", on_gpu)
     monkeypatch.setattr(cuda, "devices", lambda: jax.devices("cpu"))
+    monkeypatch.setattr(cuda, "architecture", lambda _: 89)
+    monkeypatch.setattr(images, "image", host_image)
     monkeypatch.setattr(cuda, "library_path", lambda _: BUILD / "libemulator.so")
     monkeypatch.setattr(cuda, "load", lambda _: library())
 
@@ -74,7 +109,7 @@ class Call(NamedTuple):
         call = jax.ffi.ffi_call(self.target, types)
         return jax.device_get(call(*self.arguments, **self.attributes))
 
-    def fields(self):
+    def fields(self, variant):
         """As emulation/replay.cpp reads them."""
 
         def of_array(array):
@@ -87,11 +122,15 @@ class Call(NamedTuple):
                 yield from of_array(array)
         yield b"%d" % len(self.attributes)
         for name, value in sorted(self.attributes.items()):
+            if name == "sm_89":
+                value = np.frombuffer(
+                    module(Path(value.decode()).name.split(".")[0], variant), np.uint8
+                )
             yield from (name.encode(), *of_array(np.array(value)))
 
 
 def start_replay(variant, calls):
-    fields = (field for call in calls for field in call.fields())
+    fields = (field for call in calls for field in call.fields(variant))
     command = [BUILD / f"replay_{variant}"]
     # Older sanitisers cannot cope with the address randomisation of newer kernels.
     fixed = ["setarch", platform.machine(), "-R"]

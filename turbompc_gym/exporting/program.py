@@ -22,8 +22,9 @@ from turbompc_gym.solver.compiler.source.arrays.code import Code
 from turbompc_gym.solver.compiler.source.arrays.printer import Printer, replace_all
 from turbompc_gym.solver.compiler.source.arrays.refusal import Refusal
 from turbompc_gym.solver.compiler.source.unit import Unit, indented
+from turbompc_gym.solver.nlp.whole.operands import GIVEN, by_name
 from turbompc_gym.solver.nlp.whole.printed import PrintedSolves
-from turbompc_gym.solver.nlp.whole.solution import GIVEN, WholeSolve, why_not_whole
+from turbompc_gym.solver.nlp.whole.solution import WholeSolve, why_not_whole
 from turbompc_gym.solver.runtime.batching import Kernel
 from turbompc_gym.solver.runtime.native import native
 from turbompc_gym.solver.solve import traced
@@ -81,7 +82,7 @@ class Program:
     def _print_solve(self, kernel: Kernel, operands: Sequence[Array]) -> list[Array]:
         if not isinstance(kernel, WholeSolve):
             raise Unsupported("a derivative of a solve, or a solve that is not native as a whole")
-        code, named = self._code, kernel.named(operands)
+        code, named = self._code, by_name(kernel.subject, operands)
         solve = self._solves.add(kernel.subject, named["known"].shape[0], kernel.guessed)
         further = [None if source is None else named[source] for source in solve.further]
         found = [blank(code, jax.ShapeDtypeStruct(x, float).shape) for x in kernel.shapes]

@@ -11,7 +11,7 @@ from .api.radau import radau
 from .api.rates import rate_bounds
 from .api.solution import Guess, Solution
 from .api.status import Status
-from .qp.backends import describe_backends
+from .backends import describe_backends
 from .solve import blank_solution, solve
 
 jax.config.update("jax_enable_x64", True)

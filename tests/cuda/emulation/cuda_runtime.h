@@ -19,9 +19,13 @@ struct dim3 {
 // This also turns the array's `extern` declaration into one of the function.
 #define block_memory (*emulated_shared_memory())
 
+// A module that is loaded at run time uses these too.
+#pragma GCC visibility push(default)
+double (*emulated_shared_memory())[];
 extern dim3 threadIdx, blockIdx, blockDim, gridDim;
 void __syncthreads();
 double __shfl_xor_sync(unsigned members, double value, int distance);
+#pragma GCC visibility pop
 inline int atomicOr(int* at, int bits) { return __atomic_fetch_or(at, bits, __ATOMIC_RELAXED); }
 
 // The host's side: runtime.cpp.
@@ -34,7 +38,9 @@ enum cudaDeviceAttr {
   cudaDevAttrMaxBlocksPerMultiprocessor,
   cudaDevAttrMaxSharedMemoryPerBlockOptin,
   cudaDevAttrMaxSharedMemoryPerMultiprocessor,
-  cudaDevAttrReservedSharedMemoryPerBlock
+  cudaDevAttrReservedSharedMemoryPerBlock,
+  cudaDevAttrComputeCapabilityMajor,
+  cudaDevAttrComputeCapabilityMinor
 };
 using cudaStream_t = struct CUstream_st*;
 

@@ -31,5 +31,6 @@ XLA_FFI_Error* call_handler(XLA_FFI_Handler* handler, const XLA_FFI_CallFrame& f
 }  // namespace emulation
 
 extern "C" {
-XLA_FFI_Handler turbompc_cuda_qp, turbompc_cuda_system, turbompc_cudss_qp, turbompc_cudss_system;
+XLA_FFI_Handler turbompc_cuda_qp, turbompc_cuda_system, turbompc_cuda_solve;
+XLA_FFI_Handler turbompc_cudss_qp, turbompc_cudss_system;
 }

@@ -31,6 +31,7 @@ std::vector<T> read_array() {
 XLA_FFI_DataType read_type() {
   const std::string name = read_bytes();
   if (name == "float64") return XLA_FFI_DataType_F64;
+  if (name == "uint8") return XLA_FFI_DataType_U8;
   return name == "int32" ? XLA_FFI_DataType_S32 : XLA_FFI_DataType_S64;
 }
 
@@ -48,7 +49,9 @@ struct Attribute {
   Array value;
   XLA_FFI_ByteSpan span{name.data(), name.size()};
   XLA_FFI_Scalar scalar{value.type, value.data.data()};
-  void* pointer() { return &scalar; }
+  XLA_FFI_ByteSpan text{value.data.data(), value.data.size()};
+  bool is_text() const { return value.type == XLA_FFI_DataType_U8; }
+  void* pointer() { return is_text() ? static_cast<void*>(&text) : &scalar; }
 };
 
 template <class Item, class Kind>
@@ -70,6 +73,7 @@ int main() {
   const std::map<std::string, XLA_FFI_Handler*> handlers = {
       {"turbompc_cuda_qp", turbompc_cuda_qp},
       {"turbompc_cuda_system", turbompc_cuda_system},
+      {"turbompc_cuda_solve", turbompc_cuda_solve},
       {"turbompc_cudss_qp", turbompc_cudss_qp},
       {"turbompc_cudss_system", turbompc_cudss_system}};
   XLA_FFI_Api api{};
@@ -81,7 +85,10 @@ int main() {
     List<Array, XLA_FFI_RetType> out(XLA_FFI_RetType_BUFFER);
     List<Attribute, XLA_FFI_AttrType> attributes(XLA_FFI_AttrType_SCALAR);
     std::vector<XLA_FFI_ByteSpan*> names;
-    for (Attribute& attribute : attributes.items) names.push_back(&attribute.span);
+    for (Attribute& attribute : attributes.items) {
+      if (attribute.is_text()) attributes.kinds[names.size()] = XLA_FFI_AttrType_STRING;
+      names.push_back(&attribute.span);
+    }
     XLA_FFI_CallFrame frame{};
     frame.struct_size = XLA_FFI_CallFrame_STRUCT_SIZE;
     frame.api = &api;

@@ -25,6 +25,7 @@ std::map<void*, int> allowed_shared_bytes;
 std::map<std::string, int> counts;
 int calls_until_failure = 0;
 std::string failed_call;
+bool has_global_workspace = false;
 
 void finish_stream() {
   for (const auto& work : std::exchange(current->waiting, {})) work();
@@ -33,6 +34,12 @@ void finish_stream() {
 void* allocate_garbage(std::size_t bytes) { return std::memset(std::malloc(bytes), 0xFF, bytes); }
 
 cudaError_t status(bool valid) { return valid ? cudaSuccess : cudaErrorInvalidValue; }
+
+void count_placement(std::size_t shared_bytes, bool global) {
+  constexpr std::size_t kHeaderBytes = 3200;  // the most that a kernel takes beside its workspace
+  if (shared_bytes > kDefaultSharedBytes && shared_bytes <= 64 << 10) count("48 to 64 KiB shared");
+  if (shared_bytes > kHeaderBytes && global) count("mixed placement");
+}
 
 }  // namespace
 
@@ -71,6 +78,7 @@ cudaError_t launch(const cudaLaunchConfig_t& config, void* kernel, std::function
   if (call_fails("cudaLaunchKernelEx")) return cudaErrorUnknown;
   const int allowed = allowed_shared_bytes.emplace(kernel, kDefaultSharedBytes).first->second;
   counts["last shared bytes"] = int(config.dynamicSmemBytes);
+  count_placement(config.dynamicSmemBytes, std::exchange(has_global_workspace, false));
   return status(config.gridDim.x > 0 && config.blockDim.x > 0 && config.blockDim.x <= 1024 &&
                 config.dynamicSmemBytes <= std::size_t(allowed) &&
                 enqueue(config.stream, [=] { run_grid(config, thread); }));
@@ -90,6 +98,7 @@ XLA_FFI_Error* call_handler(XLA_FFI_Handler* handler, const XLA_FFI_CallFrame& f
                                     XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
     if (call_fails("workspace")) return xla->XLA_FFI_Error_Create(&error);
     call->data = allocate_garbage(call->size);
+    has_global_workspace = true;
     return static_cast<XLA_FFI_Error*>(nullptr);
   };
   api.XLA_FFI_DeviceMemory_Free = [](XLA_FFI_DeviceMemory_Free_Args* call) -> XLA_FFI_Error* {
@@ -121,7 +130,7 @@ cudaError_t cudaGetDevice(int* device) {
 
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int device) {
   if (call_fails(__func__)) return cudaErrorUnknown;
-  const int values[] = {2, 4, kMostSharedBytes, kMostSharedBytes + 1024, 1024};
+  const int values[] = {2, 4, kMostSharedBytes, kMostSharedBytes + 1024, 1024, 8, 9};
   *value = values[attribute];
   return status(device == 0);
 }
@@ -180,6 +189,7 @@ const char* emulated_failure(int call) {
   XLA_FFI_Error* emulated_##name(XLA_FFI_CallFrame* frame) { return call_handler(name, *frame); }
 ON_THE_CPU(turbompc_cuda_qp)
 ON_THE_CPU(turbompc_cuda_system)
+ON_THE_CPU(turbompc_cuda_solve)
 ON_THE_CPU(turbompc_cudss_qp)
 ON_THE_CPU(turbompc_cudss_system)
 }

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from turbompc_gym.common.trees import PyTree, Tree
 
-from .jax_internals import NEEDS_DEVICES, Primitive, ShapedArray, ad, batching, mlir
+from .jax_internals import NEEDS_DEVICES, Primitive, ShapedArray, ad, batching, local_target, mlir
 from .native import native
 from .partitioning import split_by_lanes
 from .sharding import check_unvarying
@@ -23,6 +23,7 @@ Shape = tuple[int, ...] | jax.ShapeDtypeStruct
 
 # Whether the program that is being lowered has several devices, and the compiler splits it.
 _spans_devices = ContextVar("spans_devices", default=False)
+_target = ContextVar[tuple[jax.Device, ...] | None]("target", default=())
 
 
 class Kernel(Protocol):
@@ -66,6 +67,14 @@ def any_lane(condition: jax.Array) -> jax.Array:
     return ANY_LANE.bind(condition)
 
 
+def lowered_for() -> tuple[jax.Device, ...] | None:
+    """Within a kernel's `run`: this process's devices that will run it, as far as JAX says.
+
+    It is None for a program that is exported.
+    """
+    return _target.get()
+
+
 def batch_shape(rank: int, arrays: Sequence[jax.Array | ShapedArray]) -> tuple[int, ...]:
     return np.broadcast_shapes(*(array.shape[:rank] for array in arrays))
 
@@ -86,7 +95,7 @@ def call_native(
     rank: int,
     tables: Sequence[np.ndarray],
     arrays: Sequence[jax.Array],
-    **attributes: float | np.integer,
+    **attributes: float | np.integer | bytes,
 ) -> Sequence[jax.Array]:
     """Calls an FFI handler on constant tables and batched arrays, each device on its own lanes."""
 
@@ -179,11 +188,12 @@ def _lower_call(platform: str, context: Any, *operands: object, kernel: Kernel, 
             f"this solve needs at least {needed / 2**30:,.0f} GiB, and the machine has "
             f"{native.physical_memory() / 2**30:,.0f} GiB of memory: use a smaller batch or horizon"
         )
-    token = _spans_devices.set(devices > 1)
+    tokens = _spans_devices.set(devices > 1), _target.set(local_target(context))
     try:
         return mlir.lower_fun(partial(kernel.run, platform, rank))(context, *operands)
     finally:
-        _spans_devices.reset(token)
+        _spans_devices.reset(tokens[0])
+        _target.reset(tokens[1])
 
 
 def _run_eagerly(*arrays: jax.Array, kernel: Kernel, rank: int) -> list[jax.Array]:

@@ -42,13 +42,14 @@ def written_in(equation: JaxprEqn) -> str:
     return source_info_util.summarize(equation.source_info)
 
 
-def local_target(lowering: Any) -> tuple[jax.Device, ...]:
-    """This process's devices among those that a program is lowered for. An exported program has
-    none, as it may run on any."""
+def local_target(lowering: Any) -> tuple[jax.Device, ...] | None:
+    """This process's devices among those that a program is lowered for, or None in an export."""
     module = lowering.module_context
-    devices = getattr(module.axis_context, "device_assignment", None) or ()
     if module.lowering_parameters.for_export:
-        return ()
+        return None
+    devices = getattr(module.axis_context, "device_assignment", None) or ()
+    if isinstance(mesh := getattr(module.axis_context, "mesh", None), jax.sharding.Mesh):
+        devices = mesh.devices.flat  # within a `shard_map`
     return tuple(x for x in devices if x.process_index == x.client.process_index())
 
 

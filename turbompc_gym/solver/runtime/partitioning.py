@@ -1,5 +1,6 @@
 """Splits a batched native call between devices, so that each device solves its own lanes."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 
 import jax
@@ -20,7 +21,7 @@ def split_by_lanes(
     The compiler sees `call` only as a memory address. `identity` tells it apart from other calls,
     so that the compilation cache cannot hand back a program with another call's settings.
     """
-    tables = [np.frombuffer(identity.encode(), np.uint8), *tables]
+    tables = [np.frombuffer(hashlib.sha256(identity.encode()).digest(), np.uint8), *tables]
 
     def local(_: jax.Array, *operands: jax.Array) -> Sequence[jax.Array]:
         return tuple(call(*operands))

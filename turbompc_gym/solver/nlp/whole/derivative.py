@@ -29,8 +29,8 @@ from ...transcription.smoothness import sparing_the_start
 from ..context import NlpInputs
 from .description import Job, Subject, subject_of
 from .native_call import NativeCall, leaves_among, point_shapes
+from .operands import Named
 
-Named = dict[Hashable, jax.Array]
 Sizes = tuple[int, ...]
 
 _CHANGES = ("gradient", "defects", "values", "cost")  # of the functions' sums

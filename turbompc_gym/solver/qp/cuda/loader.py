@@ -6,22 +6,27 @@ memory that its workspace takes.
 
 import ctypes
 import functools
-import importlib.util
 import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 import jax
 
+from ...runtime.batching import lowered_for
 from ...runtime.native import native
+from ...runtime.nvidia import load_library
 from . import self_check
 
 Library = Literal["cuda", "cudss"]
 
 _THREADS = range(32, 257, 32)
 _ANY_BYTES = 2**31 - 1
+_HANDLERS = {"cuda": ("qp", "system", "solve"), "cudss": ("qp", "system")}
+
+verdicts: dict[tuple[str, str], str | None] = {}  # by the check's name and the kind of GPU
 
 
 def devices() -> list[jax.Device]:
@@ -29,6 +34,24 @@ def devices() -> list[jax.Device]:
         return jax.local_devices(backend="cuda")
     except RuntimeError:
         return []
+
+
+def in_use() -> list[jax.Device]:
+    """The GPUs that the program at hand will run on, or else the default one.
+
+    No other may be touched: XLA's first allocation on a GPU takes most of its memory.
+    """
+    local = devices()
+    for candidates in (lowered_for() or (), [jax.config.values["jax_default_device"]]):
+        if found := [device for device in local if device in candidates]:
+            return found
+    return local[:1]
+
+
+def architecture(device: jax.Device) -> int | None:
+    """Such as 89 for sm_89. It is None for a device that is not NVIDIA's."""
+    parts = str(getattr(device, "compute_capability", "")).split(".")
+    return 10 * int(parts[0]) + int(parts[1][0]) if parts[0].isdecimal() else None
 
 
 def tuning() -> dict[str, int]:
@@ -60,14 +83,12 @@ def is_usable(library: Library) -> bool:
     return not fault
 
 
-@functools.cache
 def find_fault(library: Library) -> str | None:
-    """Why the library must not be used on this machine's GPUs, if there is a reason.
+    """Why the library must not be used on the GPUs at hand, if there is a reason.
 
-    With no GPU there is none: the program is being exported for another machine.
+    With no GPU there is none: the program is being compiled for another machine.
     """
-    kinds = {device.device_kind: device for device in devices()}
-    if not kinds:
+    if not in_use():
         return None
     if not library_path(library).exists():
         return "it was not built; install again with nvcc on PATH and TURBOMPC_CUDA=ON"
@@ -75,11 +96,19 @@ def find_fault(library: Library) -> str | None:
         load(library)
     except OSError as error:
         return str(error)
-    # The caller may be in the middle of a trace, and a new thread is in none.
-    with ThreadPoolExecutor(1) as thread:
-        for kind, device in kinds.items():
-            if found := thread.submit(self_check.disagreement, library, device).result():
-                return f"the self-check FAILED on {kind}: {found}"
+    return self_check_fault(library, partial(self_check.comparisons, library))
+
+
+def self_check_fault(name: str, comparisons: self_check.Comparisons) -> str | None:
+    """Runs the named check once for each kind of GPU in use."""
+    for device in in_use():
+        key = name, device.device_kind
+        if key not in verdicts:
+            # The caller may be in the middle of a trace, and a new thread is in none.
+            with ThreadPoolExecutor(1) as thread:
+                verdicts[key] = thread.submit(self_check.disagreement, comparisons, device).result()
+        if verdicts[key]:
+            return f"the self-check FAILED on {device.device_kind}: {verdicts[key]}"
     return None
 
 
@@ -97,26 +126,18 @@ def library_path(library: Library) -> Path:
 
 
 def load(library: Library) -> None:
+    _register(library, library_path(library))
+
+
+@functools.cache
+def _register(library: Library, path: Path) -> None:
     if library == "cudss":
-        _load_cudss()
-    loaded = ctypes.CDLL(str(library_path(library)))
-    for target in (f"turbompc_{library}_qp", f"turbompc_{library}_system"):
+        try:
+            load_library("libcudss.so.1", ctypes.RTLD_GLOBAL)
+        except OSError as error:
+            raise OSError(
+                f"cuDSS 1 did not load ({error}); the cuda12 and cuda13 extras install it"
+            ) from None
+    loaded = ctypes.CDLL(str(path))
+    for target in (f"turbompc_{library}_{kind}" for kind in _HANDLERS[library]):
         jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(loaded[target]), platform="CUDA")
-
-
-def _load_cudss() -> None:
-    """The wheel of the same CUDA as JAX's plugin, or else the system's library."""
-    nvidia = importlib.util.find_spec("nvidia")
-    wheels = [
-        Path(folder, f"cu{major}", "lib", "libcudss.so.1")
-        for major in (13, 12)
-        if importlib.util.find_spec(f"jax_cuda{major}_plugin")
-        for folder in (nvidia and nvidia.submodule_search_locations) or ()
-    ]
-    path = next((str(wheel) for wheel in wheels if wheel.exists()), "libcudss.so.1")
-    try:
-        ctypes.CDLL(path, ctypes.RTLD_GLOBAL)
-    except OSError as error:
-        raise OSError(
-            f"cuDSS 1 did not load ({error}); the cuda12 and cuda13 extras install it"
-        ) from None

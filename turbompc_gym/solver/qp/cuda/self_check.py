@@ -1,6 +1,6 @@
 """The self-check of a GPU: small QPs, forward and backward, against the CPU's answers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +14,15 @@ from ...runtime.native import native
 from ..cones import Cones
 from ..data import Layout, Linear, Method, Purpose, Qp, Request, Settings, result_shapes
 
+Comparison = tuple[str, np.ndarray, np.ndarray]  # its name, the GPU's numbers and the right ones
+Comparisons = Callable[[jax.Device], Iterator[Comparison]]
+
 _LANES = 20
 _TOLERANCE = 1e-9
 _AGREEMENT = 1e-6
 _IN_SHARED = {"threads": 32, "shared_bytes": 2**20}
 _IN_GLOBAL = {"threads": 128, "shared_bytes": 0}
+_MIXED = {"threads": 64, "shared_bytes": 2**12}  # only the factors fit
 
 
 class _Case(NamedTuple):
@@ -28,6 +32,8 @@ class _Case(NamedTuple):
     linear: Linear
     tuning: dict[str, int]
     conic: bool = False
+    lanes: int = _LANES
+    horizon: int = 3
 
 
 _CASES = (
@@ -36,16 +42,19 @@ _CASES = (
     _Case("ADMM", Method.ADMM, Purpose.WHOLE, Linear.PCG, _IN_SHARED),
     _Case("a derivative", Method.NEWTON, Purpose.DERIVATIVE, Linear.CHOLESKY, _IN_GLOBAL),
     _Case("cones and prices", Method.NEWTON, Purpose.WHOLE, Linear.CHOLESKY, _IN_SHARED, True),
+    _Case("Newton in both memories", Method.NEWTON, Purpose.STEP, Linear.CHOLESKY, _MIXED),
+    # Its workspace is more than the 48 KiB that a kernel gets unasked, and fits in sm_75's 64.
+    _Case("a long QP", Method.NEWTON, Purpose.WHOLE, Linear.CHOLESKY, _IN_SHARED, False, 2, 24),
 )
 
 
-def disagreement(library: str, device: jax.Device) -> str | None:
+def disagreement(comparisons: Comparisons, device: jax.Device) -> str | None:
     """The first way in which the device's answers are wrong, if there is one."""
     try:
-        for name, found, expected in _comparisons(library, device):
+        for name, found, expected in comparisons(device):
             error = np.max(np.abs(found - expected) / (1 + np.abs(expected)))
             if not error <= _AGREEMENT:
-                return f"the GPU and the CPU differ by {error:.1e} in {name}"
+                return f"it is off by {error:.1e} in {name}"
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises a handler's as either
         return str(error).splitlines()[0]
     return None
@@ -64,7 +73,7 @@ def solve_on_cpu(qp: Sequence[jax.Array], layout: Layout, settings: Settings) ->
     return results
 
 
-def _comparisons(library: str, device: jax.Device) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def comparisons(library: str, device: jax.Device) -> Iterator[Comparison]:
     def call(kind: str, like: list[np.ndarray], arrays: PyTree, **attributes: float) -> PyTree:
         types = [jax.ShapeDtypeStruct(array.shape, np.float64) for array in like]
         target = jax.ffi.ffi_call(f"turbompc_{library}_{kind}", types)
@@ -72,13 +81,13 @@ def _comparisons(library: str, device: jax.Device) -> Iterator[tuple[str, np.nda
 
     random = np.random.default_rng(0)
     for case in _CASES:
-        qp, layout = random_batch(random, case.purpose, _LANES)
+        qp, layout = random_batch(random, case.purpose, case.lanes, case.horizon)
         if case.conic:
             qp, layout = with_a_cone_and_prices(random, qp, layout)
         settings = tight_settings(case.method, case.purpose)
         lanes = [
             solve_on_cpu([array[lane % len(array)] for array in qp], layout, settings)
-            for lane in range(_LANES)
+            for lane in range(case.lanes)
         ]
         expected = [np.stack(parts) for parts in zip(*lanes, strict=True)]
         attributes = settings.attributes(layout, case.linear) | case.tuning

@@ -4,8 +4,9 @@ import os
 
 import jax
 
-from ..runtime.native import native
-from .cuda import loader as cuda
+from .nlp.whole import gpu
+from .qp.cuda import loader as cuda
+from .runtime.native import native
 
 
 def describe_backends() -> dict[str, str]:
@@ -17,6 +18,7 @@ def describe_backends() -> dict[str, str]:
     return {
         "back ends": ", ".join(["cpu (native)", *on_gpu, "jax (reference)"]),
         "cuda": cuda.describe("cuda"),
+        "cuda, whole solves": gpu.describe(),
         "cudss": cuda.describe("cudss"),
         "devices": ", ".join(map(str, jax.devices())),
         "instruction set": f"{native.instruction_set()} (this processor runs {supported})",

@@ -1,0 +1,1 @@
+"""Turns printed source into a GPU's machine code, at run time."""

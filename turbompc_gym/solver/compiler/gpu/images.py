@@ -1,0 +1,52 @@
+"""The kernel for one problem's whole solves. The solver's half of it serves every problem."""
+
+import functools
+import hashlib
+import posixpath
+import re
+from collections.abc import Mapping
+
+from ...runtime.native import SOURCES, sources_for
+from ..machine import disk
+from . import toolchain
+
+_SOLVER, _TARGET = "cuda/whole_solve.cu", "cuda/target.cuh"
+# The kernel's launch bounds allow 128 registers, and so must all that it calls.
+FLAGS = ("--std=c++17", "--relocatable-device-code=true", "--maxrregcount=128", "-DTG_BUILD=cuda")
+FLAGS += ("--device-as-default-execution-space",)
+
+
+def source_file(functions: str) -> str:
+    """From the text that defines `describe` and `evaluate`."""
+    return f'#include "{_TARGET}"\n\nnamespace turbompc::cuda {{\n\n{functions}\n}}\n'
+
+
+def image(source: str, architecture: int) -> bytes:
+    """For a GPU such as sm_89, which is 89. Raises `toolchain.CompileError`."""
+    solver = _compiled(f'#include "{_SOLVER}"\n', architecture)
+    return toolchain.link([solver, _compiled(source, architecture)], [f"-arch=sm_{architecture}"])
+
+
+@functools.lru_cache(64)
+def _compiled(source: str, architecture: int) -> bytes:
+    flags, headers = [*FLAGS, f"--gpu-architecture=sm_{architecture}"], _headers()
+    key = hashlib.sha256(repr((toolchain.version(), flags, headers, source)).encode()).digest()
+    if (code := disk.read(key)) is None:
+        disk.write(key, code := toolchain.compile_object(source, headers, flags))
+    return code
+
+
+@functools.cache
+def _headers() -> Mapping[str, str]:
+    """NVRTC knows a header by the name in the #include, so each must have only one."""
+    ours = {path: _from_the_root(path, text) for path, text in sources_for(_SOLVER).items()}
+    standard = re.findall(r"^#include <(.*)>", "\n".join(ours.values()), re.MULTILINE)
+    return ours | dict.fromkeys(standard, (SOURCES / "cuda/standard.cuh").read_text("utf-8"))
+
+
+def _from_the_root(path: str, text: str) -> str:
+    def renamed(include: re.Match[str]) -> str:
+        included = posixpath.normpath(f"{path}/../{include[1]}")
+        return f'#include "{included}"'
+
+    return re.sub(r'^#include "(.*)"', renamed, text, flags=re.MULTILINE)
