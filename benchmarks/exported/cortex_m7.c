@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-extern uint32_t __stack_limit[], __stack[], __bss_start__[], __bss_end__[];
+extern uint32_t __stack_limit[], __stack_in_use[], __stack[], __bss_start__[], __bss_end__[];
 void initialise_monitor_handles(void);  // of newlib's semihosting
 int main(void);
 
@@ -16,7 +16,7 @@ void start(void) {
   *coprocessor_access |= 0xFu << 20;  // the floating-point unit
   __asm volatile("dsb\nisb");
   for (volatile uint32_t* word = __bss_start__; word < __bss_end__; ++word) *word = 0;
-  for (volatile uint32_t* word = __stack_limit; word < __stack - 64; ++word) *word = kUntouched;
+  for (volatile uint32_t* word = __stack_limit; word < __stack_in_use; ++word) *word = kUntouched;
   initialise_monitor_handles();
   const int status = main();
   const uint32_t* deepest = __stack_limit;

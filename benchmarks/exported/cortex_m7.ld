@@ -12,4 +12,5 @@ SECTIONS {
   end = .;
   __stack = ORIGIN(RAM) + LENGTH(RAM);
   __stack_limit = __stack - 256K;
+  __stack_in_use = __stack - 256;  /* by the function that fills the rest */
 }

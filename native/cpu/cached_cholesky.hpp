@@ -6,6 +6,8 @@
 // before.
 #pragma once
 
+#include <initializer_list>
+
 #include "../core/linalg/cholesky.hpp"
 
 namespace turbompc::TG_BUILD {

@@ -1,4 +1,4 @@
-"""A pytest plugin that runs other tests on the emulated GPU, and keeps the QPs that they solve."""
+"""Keeps the calls that reach the emulated GPU. As a pytest plugin, it runs other tests there."""
 
 import collections
 import itertools
@@ -10,40 +10,39 @@ import jax
 import numpy as np
 import pytest
 
+from turbompc_gym.solver.nlp.whole import solution
+from turbompc_gym.solver.nlp.whole.gpu import launch
 from turbompc_gym.solver.qp import dispatch as qp
+from turbompc_gym.solver.qp.cuda import loader as cuda
 
-KEPT = 2  # QPs of one shape and purpose, from each test
-
-
-def pytest_addoption(parser):
-    parser.addoption("--record-into", type=Path, required=True)
+KEPT = 2  # calls of one shape and purpose, from each test
+SEEN = collections.Counter()
 
 
-def pytest_configure(config):
-    folder, numbers = config.getoption("--record-into"), itertools.count()
-    call_native, patch = qp.call_native, pytest.MonkeyPatch()
+def record(patch, folder):
+    """From now on, but for the self-check."""
+    numbers, call_native = itertools.count(), qp.call_native
 
     def call_and_record(target, shapes, rank, tables, arrays, **attributes):
         results = call_native(target, shapes, rank, tables, arrays, **attributes)
         about = [target, [result.shape for result in results], attributes | {"rank": rank}]
 
-        def record(arrays, results):
+        def save(arrays, results):
             SEEN[str(about)] += 1
             if SEEN[str(about)] <= KEPT:
-                np.savez(folder / f"{next(numbers):04}", *tables, *arrays, about=json.dumps(about))
+                text = json.dumps(
+                    about, default=lambda x: x.decode() if type(x) is bytes else int(x)
+                )
+                np.savez(folder / f"{next(numbers):04}", *tables, *arrays, about=text)
             return results
 
-        return jax.pure_callback(record, results, arrays, results)
+        return jax.pure_callback(save, results, arrays, results)
 
-    emulator.install(patch)
-    patch.setattr(qp, "call_native", call_and_record)
-
-
-SEEN = collections.Counter()
-
-
-def pytest_runtest_setup():
     SEEN.clear()
+    emulator.install(patch)
+    patch.setattr(cuda, "self_check_fault", lambda *_: None)
+    for module in (qp, launch):
+        patch.setattr(module, "call_native", call_and_record)
 
 
 def read(folder):
@@ -51,4 +50,22 @@ def read(folder):
         with np.load(path) as saved:
             target, shapes, attributes = json.loads(str(saved["about"]))
             arguments = [saved[f"arr_{i}"] for i in range(len(saved) - 1)]
+        attributes = {k: x.encode() if type(x) is str else x for k, x in attributes.items()}
         yield emulator.Call(target, arguments, shapes, attributes)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--record-into", type=Path, required=True)
+    parser.addoption("--loop-in-xla", action="store_true")
+
+
+def pytest_configure(config):
+    emulator.library()
+    record(patch := pytest.MonkeyPatch(), config.getoption("--record-into"))
+    config.addinivalue_line("filterwarnings", "error:.*NOT (one launch|used)")
+    if config.getoption("--loop-in-xla"):
+        patch.setattr(solution, "solve_on_gpu", lambda *_: None)
+
+
+def pytest_runtest_setup():
+    SEEN.clear()

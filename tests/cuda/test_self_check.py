@@ -1,5 +1,7 @@
 """A GPU that gives wrong answers is found out, reported and not used."""
 
+import types
+
 import emulator
 import jax
 import pytest
@@ -7,11 +9,14 @@ from numpy.testing import assert_allclose
 
 import turbompc_gym as tg
 from turbompc_gym.cli import main
+from turbompc_gym.solver.compiler.gpu import images, toolchain
+from turbompc_gym.solver.nlp.whole import gpu
 from turbompc_gym.solver.qp.cuda import loader as cuda
 from turbompc_gym.solver.qp.cuda import self_check
 
 pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("emulated")]
 
+REAL_IMAGE = images.image
 TOY = tg.Problem(
     1, 1, 1, tg.discrete(lambda x, u, p, t: x + u), lambda x, u, p, t: (x + u) @ (x + u) + u @ u
 )
@@ -52,7 +57,64 @@ def test_a_disagreement_is_loud_and_the_kernel_is_not_used(wrong_derivatives, ca
         assert_allclose(solve(), -0.5, atol=1e-6)
     assert emulator.count("cudaLaunchKernelEx") == launches
     main(["doctor"])
-    assert capsys.readouterr().out.count("self-check FAILED") == 2
+    assert capsys.readouterr().out.count("self-check FAILED") == 3
+
+
+def launches_of_a_solve():
+    """Of the whole-solve kernel, and of all kernels."""
+    before = [emulator.count(name) for name in ("cuLaunchKernel", "cudaLaunchKernelEx")]
+    assert_allclose(solve(), -0.5, atol=1e-6)
+    return emulator.count("cuLaunchKernel") - before[0], emulator.count(
+        "cudaLaunchKernelEx"
+    ) - before[1]
+
+
+def test_a_wrong_whole_solve_leaves_the_loop_in_xla_round_the_qp_kernel(monkeypatch):
+    def with_a_wrong_sine(source, architecture):
+        return emulator.host_image(source.replace("sin(", "sin(1e-4 + "), architecture)
+
+    monkeypatch.setattr(images, "image", with_a_wrong_sine)
+    assert "FAILED" in gpu.describe() and not cuda.find_fault("cuda")
+    with pytest.warns(RuntimeWarning, match=r"NOT one launch.*plan of a whole solve"):
+        assert launches_of_a_solve() == (0, 1)
+
+
+def test_so_does_a_compiler_that_is_missing(monkeypatch):
+    def refuse(name):
+        raise OSError(f"{name}: cannot open shared object file")
+
+    monkeypatch.setattr(images, "image", REAL_IMAGE)
+    monkeypatch.setattr(toolchain, "load_library", refuse)
+    assert not cuda.find_fault("cuda")
+    with pytest.warns(RuntimeWarning, match=r"NOT one launch.*nvrtc did not load.*extras"):
+        assert launches_of_a_solve() == (0, 1)
+
+
+def test_and_so_do_more_arrays_than_a_kernel_takes():
+    def cost(x, u, p, t):
+        return (x + u) @ (x + u) + u @ u + sum(weight * u[0] ** 2 for weight in p)
+
+    problem = tg.Problem(1, 1, 1, TOY.dynamics, cost)
+    with pytest.warns(RuntimeWarning, match=r"NOT one launch.*129 arrays.*takes 128"):
+        assert_allclose(tg.solve(problem, 1.0, [2 / 129] * 129).controls[0], -0.25, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "check", [lambda: cuda.find_fault("cuda"), gpu.find_fault], ids=["QP", "whole"]
+)
+@pytest.mark.parametrize("placement", ["48 to 64 KiB shared", "mixed placement"])
+def test_it_tries_every_placement(check, placement):
+    before = emulator.count(placement)
+    assert check() is None and emulator.count(placement) > before
+
+
+def test_it_touches_only_the_gpus_that_the_program_runs_on(monkeypatch):
+    ours, checked = jax.devices("cpu")[0], []
+    others = [types.SimpleNamespace(device_kind=kind) for kind in (ours.device_kind, "another")]
+    monkeypatch.setattr(cuda, "devices", lambda: [*others, ours, *others])
+    monkeypatch.setattr(self_check, "disagreement", lambda _, device: checked.append(device))
+    assert launches_of_a_solve() == (1, 1)
+    assert checked == [ours, ours]
 
 
 def test_an_error_on_the_device_fails_it():

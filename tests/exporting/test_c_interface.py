@@ -137,7 +137,7 @@ def test_a_deadline_is_on_the_callers_clock(pendulum):
         ticks = itertools.count(1000)
         return pendulum.step(X0, lambda: next(ticks), deadline)[0], next(ticks) - 1000
 
-    (in_time, all_reads), (late, reads) = status_and_reads(1e6), status_and_reads(1003)
+    (in_time, all_reads), (late, reads) = status_and_reads(1e6), status_and_reads(1001)
     assert (in_time, late) == (tg.Status.SOLVED, tg.Status.MAX_ITERATIONS) and reads < all_reads
 
 

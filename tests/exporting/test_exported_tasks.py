@@ -16,6 +16,10 @@ from turbompc_gym.envs.registry import TASKS
 
 pytestmark = pytest.mark.exported
 
+# At racing's own tolerance of 1e-3, rounding decides when a QP stops. That moves a force of 2,000 N
+# by up to 1e-4 N, also between two instruction sets in Python. So its forces are compared in kN.
+UNITS = dict.fromkeys(TASKS, 1.0) | {"racing": np.array([1.0, 1e3, 1e3])}
+
 # What a controller may take from the C library, and from the compiler's own.
 OF_LIBM = "sqrt|sin|cos|sincos|tan|atan|atan2|exp|log|log1p|tanh|pow|fmod|floor|trunc|rint|round"
 ALLOWED = (
@@ -28,9 +32,9 @@ def exported(tmp_path_factory):
     """A policy whose parameters have all moved, as if by training, and whole episodes of it."""
 
     @functools.cache
-    def of_task(name):
+    def of_task(name, **options):
         env, random = gym.make(TASKS[name].id), np.random.default_rng(0)
-        policy, folder = tg.make_policy(env), tmp_path_factory.mktemp(name)
+        policy, folder = tg.make_policy(env, options=options), tmp_path_factory.mktemp(name)
         policy.parameters = jax.tree.map(
             lambda x: x + random.uniform(-0.02, 0.02, x.shape), policy.parameters
         )
@@ -40,12 +44,12 @@ def exported(tmp_path_factory):
     return of_task
 
 
-def assert_replays(built, episodes, steps=None):
+def assert_replays(built, episodes, steps=None, units=1.0):
     episodes = jax.tree.map(lambda rows: rows[:steps], episodes)
     found = built.replay(episodes.observations, episodes.starts)
     assert_array_equal(found.status, episodes.status)
     assert_array_equal(found.failed, episodes.failed)
-    assert_allclose(found.actions, episodes.actions, rtol=0, atol=1e-6)
+    assert_allclose(found.actions / units, episodes.actions / units, rtol=0, atol=1e-6)
     return found
 
 
@@ -58,14 +62,19 @@ def assert_needs_only_libm(built):
 def test_whole_episodes(exported, build, name):
     folder, episodes = exported(name)
     built = build(folder, "plain")
-    assert_replays(built, episodes)
+    assert_replays(built, episodes, units=UNITS[name])
     assert_needs_only_libm(built)
+
+
+def test_racing_agrees_to_a_millionth_of_a_newton_at_a_tight_tolerance(exported, build):
+    folder, episodes = exported("racing", tolerance=1e-8)
+    assert_replays(build(folder, "plain"), episodes)
 
 
 @pytest.mark.parametrize("name", TASKS)
 def test_the_sanitizers_find_nothing(exported, build, name):
     folder, episodes = exported(name)
-    assert_replays(build(folder, "sanitized"), episodes)
+    assert_replays(build(folder, "sanitized"), episodes, units=UNITS[name])
 
 
 def test_the_sanitizers_find_a_workspace_that_is_too_small(exported, build):
@@ -74,7 +83,7 @@ def test_the_sanitizers_find_a_workspace_that_is_too_small(exported, build):
     text = header.read_text()
     header.write_text(text.replace(f"SIZE {built.workspace_bytes()}", "SIZE 20000"))
     try:
-        with pytest.raises(RuntimeError, match="global-buffer-overflow"):
+        with pytest.raises(RuntimeError, match="AddressSanitizer"):
             built.replay(episodes.observations[:1])
     finally:
         header.write_text(text)
@@ -84,7 +93,7 @@ def test_the_sanitizers_find_a_workspace_that_is_too_small(exported, build):
 def test_on_aarch64_with_neon(exported, build, name):
     folder, episodes = exported(name)
     built = build(folder, "aarch64")
-    assert_replays(built, episodes, 100)
+    assert_replays(built, episodes, 100, UNITS[name])
     assert re.search(r"fmla\s+v\d+\.2d", built.tool("objdump", "-d", built.objects[1]))
 
 
@@ -92,7 +101,9 @@ def test_on_aarch64_with_neon(exported, build, name):
 def test_on_a_bare_cortex_m7(exported, build, name):
     folder, episodes = exported(name)
     built = build(folder, "cortex-m7")
-    assert 0 < int(assert_replays(built, episodes, 40).printed) < 32 << 10  # bytes of stack
+    assert (
+        0 < int(assert_replays(built, episodes, 40, UNITS[name]).printed) < 32 << 10
+    )  # bytes of stack
     assert_needs_only_libm(built)
 
 

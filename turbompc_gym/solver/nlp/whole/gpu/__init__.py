@@ -10,8 +10,7 @@ from ....qp.cuda import loader as cuda
 from ....runtime.batching import lowered_for
 from ..description import Subject
 from ..operands import Named
-from . import self_check
-from .launch import launch
+from . import launch, self_check
 
 
 def solve_on_gpu(subject: Subject, rank: int, named: Named) -> Sequence[jax.Array] | None:
@@ -23,7 +22,7 @@ def solve_on_gpu(subject: Subject, rank: int, named: Named) -> Sequence[jax.Arra
         return None
     if not (fault := find_fault()):
         try:
-            return launch(subject, rank, named, architectures, cuda.tuning())
+            return launch.solve(subject, rank, named, architectures, cuda.tuning())
         except CompileError as error:
             fault = str(error)
     warnings.warn(

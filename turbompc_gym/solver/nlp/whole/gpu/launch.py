@@ -20,7 +20,7 @@ from ..printed import PrintedSolves
 MOST_FURTHER = 128  # kMostFurther of native/cuda/whole_job.hpp
 
 
-def launch(
+def solve(
     subject: Subject,
     rank: int,
     named: Named,

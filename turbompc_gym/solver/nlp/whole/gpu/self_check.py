@@ -23,7 +23,7 @@ from ....transcription.tracing import Tracing
 from ...context import NlpInputs
 from ...starts import Start
 from ..operands import by_name, operands
-from .launch import launch
+from . import launch
 
 _HORIZON, _STEP = 30, 0.1
 _LANES = 2  # so few that a block may take all of a multiprocessor's shared memory
@@ -43,7 +43,7 @@ class _Answer(NamedTuple):
 def comparisons(device: jax.Device) -> Iterator[Comparison]:
     answer = _manufactured()
     problem = Problem(
-        _HORIZON, 2, 1, discrete(_swing), _cost, constraints=[control_bounds(-1.0, 1.0)]
+        _HORIZON, 2, 1, discrete(_swing), _cost, _cost, constraints=[control_bounds(-1.0, 1.0)]
     )
     starts = np.tile(answer.plan[0, :2], (_LANES, 1))
     starts[0, 0] = np.nan
@@ -56,7 +56,9 @@ def comparisons(device: jax.Device) -> Iterator[Comparison]:
         subject, arrays = operands(nlp, _OPTIONS, NlpInputs(leaves, starts[0]), cold)
         named = by_name(subject, [jnp.asarray(x)[None] for x in arrays]) | {"known": starts}
         machines = [cuda.architecture(device) or 0]
-        return [launch(subject, 1, named, machines, tuning) for tuning in _PLACEMENTS.values()]
+        return [
+            launch.solve(subject, 1, named, machines, tuning) for tuning in _PLACEMENTS.values()
+        ]
 
     results = jax.device_get(jax.jit(solve)(jax.device_put(starts, device)))
     for place, (plans, *_, reports) in zip(_PLACEMENTS, results, strict=True):
