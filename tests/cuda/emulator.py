@@ -40,6 +40,7 @@ def count(name):
     return library().emulated_count(name.encode())
 
 
+@functools.cache
 def module(name, variant):
     """The image of a source that `host_image` has seen, for the build with that sanitiser."""
     path = BUILD / "modules" / f"{name}.{variant}.so"

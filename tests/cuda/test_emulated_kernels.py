@@ -24,11 +24,9 @@ LINEAR_SOLVERS = {
 }
 
 
-@pytest.fixture(scope="module")
-def solver_tests(tmp_path_factory):
-    """The solver's tests run with the emulator in place of the CPU path, and the QPs they made."""
-    folder = tmp_path_factory.mktemp("recorded")
-    arguments = ["-q", "-p", "recorder", f"--record-into={folder}", *SOLVER_TESTS]
+def run_solver_tests(folder, *options):
+    """With the emulator in place of the CPU path. Returns the calls that they made."""
+    arguments = ["-q", "-p", "recorder", f"--record-into={folder}", *options, *SOLVER_TESTS]
     process = subprocess.run(
         [sys.executable, "-m", "pytest", *arguments, "-k", "not jax and not fine_grid"],
         cwd=emulator.ROOT,
@@ -37,11 +35,17 @@ def solver_tests(tmp_path_factory):
         text=True,
         check=False,
     )
-    return process, list(recorder.read(folder))
+    assert process.returncode == 0, process.stdout[-5000:] + process.stderr[-5000:]
+    return list(recorder.read(folder))
 
 
 @pytest.fixture(scope="module")
-def calls(solver_tests):
+def solver_qps(tmp_path_factory):
+    return run_solver_tests(tmp_path_factory.mktemp("recorded"), "--loop-in-xla")
+
+
+@pytest.fixture(scope="module")
+def calls(solver_qps):
     """Those QPs, and random ones with large blocks, negative curvature, a skipped lane or cones."""
 
     def concave(qp):
@@ -51,7 +55,7 @@ def calls(solver_tests):
         return qp._replace(request=qp.request * np.array([1.0, 0, 1])[:, None, None])
 
     edited = [qp_call(edit=edit) for edit in (concave, one_skipped)] + [qp_call(conic=True)]
-    return [*solver_tests[1], *(qp_call(purpose=purpose) for purpose in Purpose), *edited]
+    return [*solver_qps, *(qp_call(purpose=purpose) for purpose in Purpose), *edited]
 
 
 def assert_same(call, found, expected):
@@ -68,13 +72,17 @@ def assert_same(call, found, expected):
         )
 
 
-def test_the_solvers_tests_pass_on_the_emulator(solver_tests, capsys):
-    process, recorded = solver_tests
-    assert process.returncode == 0, process.stdout[-5000:] + process.stderr[-5000:]
-    assert {call.target for call in recorded} == {"turbompc_cuda_qp"}
-    assert {call.attributes["purpose"] for call in recorded} == set(Purpose)
-    with capsys.disabled():
-        print(f"\nemulated: {process.stdout.splitlines()[-1]}; {len(recorded)} QP calls kept")
+def test_the_solvers_tests_pass_with_each_solve_in_one_launch(tmp_path):
+    recorded = run_solver_tests(tmp_path)
+    assert {(call.target, call.attributes.get("purpose")) for call in recorded} == {
+        ("turbompc_cuda_solve", None),
+        ("turbompc_cuda_qp", Purpose.DERIVATIVE),
+    }
+
+
+def test_and_with_the_loop_in_xla(solver_qps):
+    assert {call.target for call in solver_qps} == {"turbompc_cuda_qp"}
+    assert {call.attributes["purpose"] for call in solver_qps} == set(Purpose)
 
 
 @pytest.mark.parametrize("solver", LINEAR_SOLVERS)

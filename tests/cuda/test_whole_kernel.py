@@ -1,5 +1,7 @@
 """A batch's whole solves in one launch, on the emulator."""
 
+import re
+
 import emulator
 import gymnasium as gym
 import jax
@@ -78,7 +80,10 @@ CASES = {
     "restoration": (problem(constraints=UNREACHABLE), {}),
     "implicit, cone": (problem(tg.trapezoid(glide, 0.3), constraints=[CONE]), {}),
     "not convex": (problem(cost=lambda x, u, p, t: jnp.cos(3 * x[0] + p) + u @ u / 50), {}),
-    "singular": (problem(cost=lambda x, u, p, t: effort(x, u, p, t) + jnp.sqrt(u @ u)), {}),
+    "singular": (
+        problem(cost=lambda x, u, p, t: effort(x, u, p, t) + jnp.sqrt(u @ u)),
+        {"max_iterations": 8},
+    ),
     "free start, trace": (problem(free_initial=[1]), {"trace": True}),
     "admm": (problem(), {"method": "admm", "max_iterations": 2, "max_qp_iterations": 30}),
 }
@@ -111,6 +116,15 @@ def test_a_lane_depends_on_neither_its_batch_nor_its_memory(tmp_path):
         for found, wanted in zip(call.changed(shared_bytes=limit).run(), call.run(), strict=True):
             assert_array_equal(found, wanted)
     assert_clean([call.changed(shared_bytes=0)])
+
+
+def test_thread_sanitiser_finds_neighbouring_stages_that_add_to_one_row(tmp_path, monkeypatch):
+    def all_at_once(source, architecture, image=emulator.host_image):
+        return image(re.sub(r"(add_stages<.*), 2\);", r"\1, 1);", source), architecture)
+
+    monkeypatch.setattr(emulator, "host_image", all_at_once)
+    *_, calls = on_both(lambda x0: tg.solve(CART, x0, 1.0).cost, np.ones(2), folder=tmp_path)
+    assert b"ThreadSanitizer: data race" in emulator.start_replay("thread", calls).stderr
 
 
 def test_each_call_of_the_driver_can_fail(tmp_path):

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from ctypes import byref, c_char_p, c_int, c_size_t, c_void_p
 
@@ -41,7 +42,7 @@ def link(objects: Sequence[bytes], flags: Sequence[str]) -> bytes:
         library = _library("nvJitLink")
         return getattr(library, f"nvJitLink{name}", None) or library[f"__nvJitLink{name}_12_0"]
 
-    linker = c_void_p()
+    linker, flags = c_void_p(), [*flags, "-verbose"]
     status = function("Create")(byref(linker), len(flags), _strings(flags))
     try:
         for code in objects:
@@ -49,6 +50,8 @@ def link(objects: Sequence[bytes], flags: Sequence[str]) -> bytes:
         if status := status or function("Complete")(linker):
             log = _fetch(linker, function("GetErrorLogSize"), function("GetErrorLog"))
             raise CompileError(f"nvJitLink failed with status {status}: {_text(log)}")
+        usage = _fetch(linker, function("GetInfoLogSize"), function("GetInfoLog"))
+        logging.getLogger(__name__).debug(_text(usage))
         return _fetch(linker, function("GetLinkedCubinSize"), function("GetLinkedCubin"))
     finally:
         function("Destroy")(byref(linker))
