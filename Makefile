@@ -10,7 +10,8 @@ HUNT := tests/solver/nlp/test_hunt.py
 STRICT := --config-settings cmake.define.TURBOMPC_WERROR=ON
 
 .PHONY: run test lint test-slow test-slow-solver test-slow-others test-hunt test-integrations \
-	test-sanitizers test-eight-wide test-newest test-package test-cuda test-gpu bench bench-full clean
+	test-sanitizers test-eight-wide test-newest test-package test-export test-cuda test-gpu \
+	bench bench-full clean
 
 run: .venv/plain
 	$(BIN)/turbompc-gym train point-mass
@@ -51,6 +52,9 @@ test-newest:
 
 test-package: .venv/dev
 	tests/package.sh
+
+test-export: .venv/dev
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m exported
 
 test-cuda: .venv/dev
 	$(MAKE) -f native/cuda/tests.mk

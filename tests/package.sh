@@ -23,3 +23,6 @@ plain/bin/python -c "import importlib.resources as r; r.files('turbompc_gym').jo
 export XDG_CACHE_HOME=$scratch/cache
 plain/bin/turbompc-gym train point-mass --steps 20 --out run
 plain/bin/turbompc-gym eval run
+plain/bin/turbompc-gym export run --out controller
+c++ -std=c++17 -fsyntax-only controller/*.cpp
+plain/bin/python -c "from turbompc_gym.solver.compiler.gpu import images; images._headers()"
