@@ -23,7 +23,7 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	find native tests -name '*.[ch]pp' -o -name '*.cu' -o -name '*.cuh' -o -name '*.h' \
+	find native tests benchmarks -name '*.[ch]pp' -o -name '*.cu' -o -name '*.cuh' -o -name '*.h' \
 		| xargs $(BIN)/clang-format --dry-run --Werror
 
 test-slow: test-slow-solver test-slow-others test-hunt
