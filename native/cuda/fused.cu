@@ -1,6 +1,7 @@
 // The fused solver: one block a problem, and its whole loop in one launch.
 #include <new>
 
+#include "../core/linalg/ldl.hpp"
 #include "../core/linalg/pcg.hpp"
 #include "../core/qp/solve.hpp"
 #include "launch.cuh"
@@ -45,7 +46,7 @@ __global__ void __launch_bounds__(kMostThreads, kLeastBlocks)
     if (job.linear == Linear::kPcg) {
       solve_in_block<Pcg>(team, job, workspace);
     } else {
-      solve_in_block<Cholesky>(team, job, workspace);
+      solve_in_block<Ldl>(team, job, workspace);
     }
   }
 }
@@ -70,7 +71,7 @@ static void launch_fused(const Device& device, const QpJob& job) {
 
 void solve_fused(const Device& device, const QpJob& job) {
   if (job.batch.problems == 0) return;
-  (job.linear == Linear::kPcg ? launch_fused<Pcg> : launch_fused<Cholesky>)(device, job);
+  (job.linear == Linear::kPcg ? launch_fused<Pcg> : launch_fused<Ldl>)(device, job);
 }
 
 void solve_by_pcg(const Device& device, const SystemJob& job) {
