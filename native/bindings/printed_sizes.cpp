@@ -3,6 +3,7 @@
 
 #include <algorithm>
 
+#include "../core/linalg/ldl.hpp"
 #include "../core/sqp/workspace.hpp"
 #include "../cpu/cached_cholesky.hpp"
 
@@ -45,7 +46,7 @@ std::array<std::ptrdiff_t, 2> embedded_sizes(const Nlp& nlp) {
 }
 
 std::array<std::ptrdiff_t, 3> block_sizes(const Nlp& nlp) {
-  return measure<Measuring<1, false>, Cholesky>(nlp);
+  return measure<Measuring<1, false>, Ldl>(nlp);
 }
 
 }  // namespace turbompc

@@ -5,11 +5,15 @@ if(CMAKE_CUDA_COMPILER_VERSION VERSION_LESS 12)
 endif()
 
 set(TURBOMPC_CUDSS_ROOT "" CACHE PATH "Link to the cuDSS here, instead of finding it at run time")
+set(TURBOMPC_CUDA_MACHINES "" CACHE STRING "Such as sm_75,sm_120, in place of all of them")
 
 # Machine code runs on later GPUs of its major version, and the driver compiles PTX for the rest.
 set(machines sm_75,sm_80,sm_90)
 if(CMAKE_CUDA_COMPILER_VERSION VERSION_GREATER_EQUAL 12.8)
   string(APPEND machines ,sm_100,sm_120)
+endif()
+if(TURBOMPC_CUDA_MACHINES)
+  set(machines ${TURBOMPC_CUDA_MACHINES})
 endif()
 
 function(add_cuda_library name)

@@ -5,6 +5,8 @@ OUR_PYTHON := $(abspath $(firstword $(wildcard .venv/bin/python) $(shell command
 CMAKE := $(firstword $(wildcard $(dir $(OUR_PYTHON))cmake) cmake)
 NVCC ?= nvcc
 BUILD ?= build/cuda
+# The oldest and the newest. All are made from the same PTX, and each takes a minute.
+export MACHINES ?= sm_75,sm_120
 JAX := $(shell $(OUR_PYTHON) -c "import importlib.metadata as m; print(m.version('jaxlib'))")
 WHEELS = nvidia-cudss-cu13==1.0.0.35 'nvidia-cuda-nvrtc==13.*' 'nvidia-nvjitlink==13.*' \
   jax-cuda13-pjrt==$(JAX) jax-cuda13-plugin==$(JAX)
@@ -37,7 +39,7 @@ $(BUILD)/device.log: $(wildcard native/*.txt native/core/* native/core/*/* nativ
     | $(CUDSS)/include/cudss.h
 	MAKEFLAGS= CUDACXX=$(NVCC) $(CMAKE) -S native -B $(BUILD)/device --log-level=WARNING \
 	  -DPython_EXECUTABLE=$(OUR_PYTHON) -DTURBOMPC_CUDA=ON -DTURBOMPC_WERROR=ON \
-	  -DTURBOMPC_CUDSS_ROOT=$(CUDSS)
+	  -DTURBOMPC_CUDSS_ROOT=$(CUDSS) -DTURBOMPC_CUDA_MACHINES=$(MACHINES)
 	MAKEFLAGS= $(CMAKE) --build $(BUILD)/device --clean-first -j1 \
 	  --target turbompc_cuda turbompc_cudss > $@ 2>&1 || { cat $@; exit 1; }
 

@@ -5,13 +5,14 @@
 #include "target.cuh"
 #include "whole_job.hpp"
 // After the target.
+#include "../core/linalg/ldl.hpp"
 #include "../printed/solve.hpp"
 
 namespace turbompc::cuda {
 namespace {
 
 using WholeTeam = ScalarTeam<OnLane<Threads>>;
-using SharedQp = QpSolver<WholeTeam, Cholesky>;
+using SharedQp = QpSolver<WholeTeam, Ldl>;
 
 // What all threads read. Each has the SQP's own few numbers to itself.
 struct WholeHeader {

@@ -20,18 +20,18 @@ from steps import policy_step, training_step, vector_env
 import turbompc_gym as tg
 from turbompc_gym.solver.qp.cuda import loader as cuda
 
-RTX_4090 = """
+H100 = """
 gpu_device_info {
-  threads_per_block_limit: 1024  threads_per_warp: 32  threads_per_core_limit: 1536
-  shared_memory_per_block: 49152  shared_memory_per_block_optin: 101376
-  shared_memory_per_core: 102400  core_count: 128  fpus_per_core: 128
+  threads_per_block_limit: 1024  threads_per_warp: 32  threads_per_core_limit: 2048
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 232448
+  shared_memory_per_core: 233472  core_count: 132  fpus_per_core: 128
   block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
-  memory_bandwidth: 1008000000000  l2_cache_size: 75497472  clock_rate_ghz: 2.52
-  device_memory_size: 25769803776  registers_per_core_limit: 65536  registers_per_block_limit: 65536
-  cuda_compute_capability { major: 8 minor: 9 }
+  memory_bandwidth: 3352000000000  l2_cache_size: 52428800  clock_rate_ghz: 1.98
+  device_memory_size: 85899345920  registers_per_core_limit: 65536  registers_per_block_limit: 65536
+  cuda_compute_capability { major: 9 minor: 0 }
 }
 platform_name: "CUDA"
-device_description_str: "NVIDIA GeForce RTX 4090"
+device_description_str: "NVIDIA H100 80GB HBM3"
 """
 
 
@@ -47,9 +47,7 @@ def compiled_calls(device, function, *arguments):
 
 if __name__ == "__main__":
     warnings.filterwarnings("error", ".*NOT (one launch|used)")
-    topology = topologies.get_topology_desc(
-        platform="cuda", target_config=RTX_4090, topology="1x1x1"
-    )
+    topology = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1")
     cuda.library_path = lambda name: BUILD / "device" / "cuda" / f"libturbompc_{name}.so"
     cuda.load("cuda")
     for name in sys.argv[1:]:

@@ -8,6 +8,7 @@ import pytest
 
 import turbompc_gym as tg
 from turbompc_gym.solver import describe_backends
+from turbompc_gym.solver.compiler.gpu import images
 from turbompc_gym.solver.qp.cuda import loader as cuda
 
 TOY = tg.Problem(1, 1, 1, tg.discrete(lambda x, u, p, t: x + u), lambda x, u, p, t: u @ u)
@@ -41,7 +42,25 @@ def gpu_without_a_build(monkeypatch, tmp_path):
     ],
 )
 def test_the_back_end_follows_the_platform(no_gpu, platform, options, target):
+    """With no GPU to compile a kernel for, the loop stays in XLA."""
     assert calls(platform, **options) == {target}
+
+
+def test_a_whole_solve_holds_code_for_its_gpu_but_an_export_runs_on_any(no_gpu, monkeypatch):
+    monkeypatch.setattr(cuda, "architecture", lambda _: 89)
+    monkeypatch.setattr(images, "image", lambda _, architecture: b"code %d" % architecture)
+    assert calls("cuda") == calls("cuda", backend="cuda") == {"turbompc_cuda_solve"}
+    assert calls("cuda", linear_solver="pcg") == {"turbompc_cuda_qp"}
+    solve = jax.jit(lambda x0: tg.solve(TOY, x0).controls)
+    assert 'sm_89 = "code 89"' in solve.trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
+    allowed = [jax.export.DisabledSafetyCheck.custom_call("turbompc_cuda_qp")]
+    exported = jax.export.export(solve, platforms=["cuda"], disabled_checks=allowed)(1.0)
+    assert "turbompc_cuda_qp" in exported.mlir_module()
+
+
+@pytest.mark.parametrize(("capability", "number"), [("7.5", 75), ("12.0", 120), ("gfx942", None)])
+def test_a_devices_architecture(capability, number):
+    assert cuda.architecture(types.SimpleNamespace(compute_capability=capability)) == number
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import collections
 import ctypes
+import os
 import re
 import subprocess
 
@@ -15,6 +16,7 @@ pytestmark = pytest.mark.cuda
 KERNELS = ("fused_qp", "pcg_system", "cudss_qp", "cudss_system")
 # The most on a multiprocessor.
 WARPS = {"sm_75": 32, "sm_80": 64, "sm_90": 64, "sm_100": 64, "sm_120": 48}
+MACHINES = os.environ.get("MACHINES", "sm_75,sm_120").split(",")
 LIBRARIES = BUILD / "device" / "cuda"
 
 
@@ -44,11 +46,11 @@ def test_registers_spills_and_occupancy(capsys):
         kernel = next(kernel for kernel in KERNELS if kernel in name)
         occupancy = f"{warps} ({warps / WARPS[machine]:.0%})"
         rows[kernel][machine] = f"{registers} | {spilt} | {stack} | {shared} | {occupancy}"
-    assert all(rows[kernel].keys() == WARPS.keys() for kernel in KERNELS)
+    assert all(rows[kernel].keys() == set(MACHINES) for kernel in KERNELS)
     with capsys.disabled():
         print("\n| Kernel | GPU | Registers | Spills | Stack | Static shared | Warps (occupancy) |")
         for kernel in KERNELS:
-            for machine in WARPS:
+            for machine in MACHINES:
                 print(f"| `{kernel}` | {machine} | {rows[kernel][machine]} |")
 
 

@@ -10,7 +10,11 @@ from numpy.testing import assert_allclose
 import turbompc_gym as tg
 from turbompc_gym.solver import describe_backends
 
-pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("gpu")]
+pytestmark = [
+    pytest.mark.cuda,
+    pytest.mark.usefixtures("gpu"),
+    pytest.mark.filterwarnings("error:.*NOT one launch"),
+]
 
 ADMM = {"method": "admm", "gradient_method": "admm"}
 BACK_ENDS = {
@@ -23,7 +27,7 @@ BACK_ENDS = {
 
 def test_the_self_check_passes():
     lines = describe_backends()
-    assert lines["cuda"] == lines["cudss"] == "the self-check passed"
+    assert lines["cuda"] == lines["cuda, whole solves"] == lines["cudss"] == "the self-check passed"
     assert "cuda (native)" in lines["back ends"]
 
 

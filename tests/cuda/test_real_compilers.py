@@ -23,7 +23,7 @@ pytestmark = pytest.mark.cuda
 
 WHEELS = BUILD / "wheel"
 TOOLKIT = Path(shutil.which("nvcc") or "nvcc").resolve().parents[1]
-ARCHITECTURES = (75, 80, 90, 100, 120)  # the plugin's test adds sm_89
+ARCHITECTURES = (75, 80, 90, 100, 120)
 
 
 @pytest.fixture(autouse=True)

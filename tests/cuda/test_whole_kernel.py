@@ -53,10 +53,10 @@ def test_each_tasks_policy_from_a_cold_start_and_a_warm_one(name, tmp_path):
 
     before = emulator.count("cudaLaunchKernelEx")
     on_cpu, on_gpu, calls = on_both(play, np.array(observations), folder=tmp_path)
-    assert emulator.count("cudaLaunchKernelEx") - before == len(calls) == 2
+    assert emulator.count("cudaLaunchKernelEx") - before == len(calls) == 2 + (name == "racing")
     assert_array_equal(on_gpu[1], on_cpu[1])
     assert_allclose(on_gpu[0], on_cpu[0], rtol=1e-6, atol=1e-6)
-    assert_clean(calls[1:], ["thread"])
+    assert_clean(calls[-1:], ["thread"])
 
 
 def glide(x, u, p, t):

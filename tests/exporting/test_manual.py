@@ -23,7 +23,9 @@ def test_the_program_prints_the_policys_actions(tmp_path):
     (tmp_path / "main.c").write_text(*blocks("c"))
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     command = ["sh", "-ec", "".join(blocks("sh"))]
-    done = subprocess.run(command, cwd=tmp_path, env=os.environ | path, capture_output=True, text=True)
+    done = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | path, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
 
     policy, state, x = tg.load_policy(tmp_path / "run" / "policy.npz"), None, np.zeros(6)

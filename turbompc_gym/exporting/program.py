@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from turbompc_gym.exporting.steps import Step
-from turbompc_gym.policies.state import PolicyState
 from turbompc_gym.solver.compiler.graph import Unsupported
 from turbompc_gym.solver.compiler.source.arrays.array import (
     Array,
@@ -50,7 +49,7 @@ class Program:
         self.parameter_size = self._used
         shapes, structure = jax.tree.flatten(step.state)
         spans = [self._take(leaf.size) for leaf in shapes]
-        self.state: PolicyState = jax.tree.unflatten(structure, spans)
+        self.state = jax.tree.unflatten(structure, spans)  # a `PolicyState` of spans
         self.kept_size = self._used
 
         jaxpr = jax.make_jaxpr(step.apply)(values, step.observation, step.state)

@@ -35,7 +35,7 @@ class Step(NamedTuple):
 def of_policy(policy: MpcPolicy) -> Step:
     options, task = _exported(policy.options), policy.task
     if options != policy.options:
-        changes = {"options": dataclasses.asdict(options)}
+        changes: dict[str, Any] = {"options": dataclasses.asdict(options)}
         parameters, policy = policy.parameters, MpcPolicy(task, **policy.arguments | changes)
         policy.parameters = parameters
     named, structure = jax.tree.flatten_with_path(policy.parameters)

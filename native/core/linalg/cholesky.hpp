@@ -1,5 +1,6 @@
 // Block Cholesky of S in its square-root-free form, S = R' D^-1 R with D = diag(R).
 //
+// It is for a team of one thread; ldl.hpp is for many.
 // A pinned variable gets D^-1 = 0, which removes it from the system exactly.
 #pragma once
 
@@ -73,7 +74,6 @@ class Cholesky {
         });
       }
     }
-    team.barrier();
     for (int t = qp.nodes - 1; t >= 0; --t) {
       for (int i = (panels_ - 1) * kPanel; i >= 0; i -= kPanel) {
         with_count<kPanel>(n - i, [&](auto rows) {
@@ -121,11 +121,9 @@ class Cholesky {
         TG_UNROLL for (int j = i; j < Rows; ++j) corner[i][j] -= unit[at(k, i)] * corner[k][j];
       }
     }
-    team.once([&] {
-      TG_UNROLL for (int i = 0; i < Rows; ++i) inverse_pivots(qp, t)[first + i] = inverse[i];
-      constexpr int kEntries = at(0, Rows);
-      TG_UNROLL for (int i = 0; i < kEntries; ++i) triangle(t, first)[i] = unit[i];
-    });
+    TG_UNROLL for (int i = 0; i < Rows; ++i) inverse_pivots(qp, t)[first + i] = inverse[i];
+    constexpr int kEntries = at(0, Rows);
+    TG_UNROLL for (int i = 0; i < kEntries; ++i) triangle(t, first)[i] = unit[i];
     const int begin = (first + Rows) / Team::kSpan;
     team.for_each(chunks_at(qp, t) - begin, [&](int offset) {
       Vec column[Rows];
@@ -156,7 +154,7 @@ class Cholesky {
           solved[i] * Q::vecs(panel[i])[begin + offset];
       Q::vecs(v)[begin + offset] = rest;
     });
-    team.once([&] { TG_UNROLL for (int i = 0; i < Rows; ++i) v[first + i] = solved[i]; });
+    TG_UNROLL for (int i = 0; i < Rows; ++i) v[first + i] = solved[i];
   }
 
   template <int Rows>
@@ -171,13 +169,11 @@ class Cholesky {
     });
     Real solved[Rows];
     TG_UNROLL for (int i = 0; i < Rows; ++i) solved[i] = team.entry(team.sum(dot[i]));
-    team.for_each(1, [&](int) {
-      TG_UNROLL for (int i = Rows - 1; i >= 0; --i) {
-        solved[i] = v[first + i] - inverse_pivots(qp, t)[first + i] * solved[i];
-        TG_UNROLL for (int k = Rows - 1; k > i; --k) solved[i] -= unit[at(i, k)] * solved[k];
-        v[first + i] = solved[i];
-      }
-    });
+    TG_UNROLL for (int i = Rows - 1; i >= 0; --i) {
+      solved[i] = v[first + i] - inverse_pivots(qp, t)[first + i] * solved[i];
+      TG_UNROLL for (int k = Rows - 1; k > i; --k) solved[i] -= unit[at(i, k)] * solved[k];
+      v[first + i] = solved[i];
+    }
   }
 
   int panels_, coupling_, stride_;

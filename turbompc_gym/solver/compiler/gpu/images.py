@@ -11,9 +11,13 @@ from ..machine import disk
 from . import toolchain
 
 _SOLVER, _TARGET = "cuda/whole_solve.cu", "cuda/target.cuh"
-# The kernel's launch bounds allow 128 registers, and so must all that it calls.
-FLAGS = ("--std=c++17", "--relocatable-device-code=true", "--maxrregcount=128", "-DTG_BUILD=cuda")
-FLAGS += ("--device-as-default-execution-space",)
+_FLAGS = (
+    "--std=c++17",
+    "--device-as-default-execution-space",
+    "--relocatable-device-code=true",
+    "--maxrregcount=128",  # what the kernel's launch bounds allow, for all that it calls
+    "-DTG_BUILD=cuda",
+)
 
 
 def source_file(functions: str) -> str:
@@ -29,7 +33,7 @@ def image(source: str, architecture: int) -> bytes:
 
 @functools.lru_cache(64)
 def _compiled(source: str, architecture: int) -> bytes:
-    flags, headers = [*FLAGS, f"--gpu-architecture=sm_{architecture}"], _headers()
+    flags, headers = [*_FLAGS, f"--gpu-architecture=sm_{architecture}"], _headers()
     key = hashlib.sha256(repr((toolchain.version(), flags, headers, source)).encode()).digest()
     if (code := disk.read(key)) is None:
         disk.write(key, code := toolchain.compile_object(source, headers, flags))

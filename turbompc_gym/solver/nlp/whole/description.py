@@ -57,7 +57,7 @@ class Nlp(NamedTuple):
         """As native/bindings/solve_programs.hpp reads them."""
         options = dict(self.options, sqp_iterations=self.options["max_iterations"])
         fields = self.shape | options | self.settings._asdict() | self.own
-        return {name: int(x) if isinstance(x, enum.Enum) else x for name, x in fields.items()}
+        return {name: int(x) if isinstance(x, enum.IntEnum) else x for name, x in fields.items()}
 
 
 def describe(subject: Subject, job: Job, questions: Questions) -> Nlp:

@@ -22,7 +22,7 @@ _TOLERANCE = 1e-9
 _AGREEMENT = 1e-6
 _IN_SHARED = {"threads": 32, "shared_bytes": 2**20}
 _IN_GLOBAL = {"threads": 128, "shared_bytes": 0}
-_MIXED = {"threads": 64, "shared_bytes": 2**12}  # only the factors fit
+_MIXED = {"threads": 64, "shared_bytes": 2**13}  # only the factors fit
 
 
 class _Case(NamedTuple):
@@ -42,9 +42,9 @@ _CASES = (
     _Case("ADMM", Method.ADMM, Purpose.WHOLE, Linear.PCG, _IN_SHARED),
     _Case("a derivative", Method.NEWTON, Purpose.DERIVATIVE, Linear.CHOLESKY, _IN_GLOBAL),
     _Case("cones and prices", Method.NEWTON, Purpose.WHOLE, Linear.CHOLESKY, _IN_SHARED, True),
-    _Case("Newton in both memories", Method.NEWTON, Purpose.STEP, Linear.CHOLESKY, _MIXED),
+    _Case("a QP in both memories", Method.NEWTON, Purpose.STEP, Linear.CHOLESKY, _MIXED, horizon=6),
     # Its workspace is more than the 48 KiB that a kernel gets unasked, and fits in sm_75's 64.
-    _Case("a long QP", Method.NEWTON, Purpose.WHOLE, Linear.CHOLESKY, _IN_SHARED, False, 2, 24),
+    _Case("a long QP", Method.NEWTON, Purpose.WHOLE, Linear.CHOLESKY, _IN_SHARED, False, 2, 34),
 )
 
 

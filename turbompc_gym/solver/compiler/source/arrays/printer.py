@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ....runtime.batching import ANY_LANE, CALL, Kernel
-from ....runtime.jax_internals import Jaxpr, count_carries, count_constants, expand
+from ....runtime.jax_internals import count_carries, count_constants, expand
 from ...constants import Constants
 from ...flatten import Depends, Operation, Value, flatten, needed_for
 from ...graph import Unsupported
@@ -35,7 +35,7 @@ class Printer:
         self._arrays: dict[Value, Array] = {}
         self._constants = Constants()
 
-    def call(self, jaxpr: Jaxpr, inputs: Sequence[Array]) -> list[Array]:
+    def call(self, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
         """The results of a closed jaxpr."""
         avals = [variable.aval for variable in getattr(jaxpr, "jaxpr", jaxpr).invars]
         values = [self._value(*pair) for pair in zip(avals, inputs, strict=True)]

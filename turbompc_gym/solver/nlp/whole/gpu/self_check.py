@@ -25,7 +25,7 @@ from ...starts import Start
 from ..operands import by_name, operands
 from . import launch
 
-_HORIZON, _STEP = 30, 0.1
+_HORIZON, _STEP = 42, 0.1
 _LANES = 2  # so few that a block may take all of a multiprocessor's shared memory
 _OPTIONS = Options(tolerance=1e-9)
 _PLACEMENTS = {
