@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := pyproject.toml $(shell find native -type f)
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
+QUICK := tests/quick_xla.sh $(PYTEST)
 # Python compiles and keeps the modules that are imported: few of those that pip would compile.
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
@@ -17,7 +18,7 @@ run: .venv/plain
 	$(BIN)/turbompc-gym train point-mass
 
 test: lint
-	$(PYTEST)
+	$(QUICK)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -30,7 +31,7 @@ test-slow: test-slow-solver test-slow-others test-hunt
 
 # The solver's tests spend their time compiling, and but for the hunt, little of it running.
 test-slow-solver: .venv/dev
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m slow tests/solver --ignore $(HUNT)
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(QUICK) -m slow tests/solver --ignore $(HUNT)
 
 test-slow-others: .venv/dev
 	$(PYTEST) -m slow --ignore tests/solver
@@ -54,7 +55,7 @@ test-package: .venv/dev
 	tests/package.sh
 
 test-export: .venv/dev
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m exported
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(QUICK) -m exported
 
 test-cuda: .venv/dev
 	$(MAKE) -f native/cuda/tests.mk

@@ -15,12 +15,14 @@ compile() {
 }
 
 run_tests() {
-  python -m pytest -q -n 2 -m sanitized --native-module "$build"/_native.*.so "$@" tests/solver
+  tests/quick_xla.sh python -m pytest -q -n 2 -m sanitized --native-module "$build"/_native.*.so \
+    "$@" tests/solver
 }
 
 case ${1:-} in
   sanitizers)
-    compile -DTURBOMPC_SANITIZE=ON
+    runs=$(python -c "from turbompc_gym._native import instruction_sets as s; print(*s(), sep=';')")
+    compile -DTURBOMPC_SANITIZE=ON -DTURBOMPC_INSTRUCTION_SETS="$runs"
     # Python is not instrumented, so the runtime is preloaded; and it never frees all that it takes.
     LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
       ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 run_tests

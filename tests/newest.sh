@@ -38,13 +38,14 @@ if [[ $("$venv/bin/python" --version 2> /dev/null) != "Python $version" ]]; then
 fi
 # Python compiles the modules that the tests import, which are few of those that pip would compile.
 "$venv/bin/python" -m pip install --quiet --no-compile --upgrade jax jaxlib --editable '.[test]' \
+  --config-settings cmake.define.TURBOMPC_INSTRUCTION_SETS=baseline \
   --config-settings cmake.define.CMAKE_CXX_FLAGS_RELEASE=-O1 # it builds in half the time
 "$venv/bin/python" -c "import jax; print('Python $version, JAX', jax.__version__)"
-run_tests() { "$venv/bin/python" -m pytest -q -n 2 --dist loadfile "$@"; }
+pytest=("$venv/bin/python" -m pytest -q -n 2 --dist loadfile)
 # The solver's tests spend their time compiling, and little of it running.
 # Those of the numerical methods are left out, since they use nothing of JAX's that the others do not.
 export JAX_DISABLE_MOST_OPTIMIZATIONS=1
-run_tests "$@" tests/solver/{api,compiler,transcription} \
+tests/quick_xla.sh "${pytest[@]}" "$@" tests/solver/{api,compiler,transcription} \
   tests/solver/nlp/test_{cases,larger_models}.py
 unset JAX_DISABLE_MOST_OPTIMIZATIONS
-run_tests "$@" tests/{common,envs}
+"${pytest[@]}" "$@" tests/{common,envs}

@@ -17,6 +17,7 @@ if "$checkout/.venv/bin/cmake" -S without-symlinks/native -B refused > refusal 2
 fi
 
 plain/bin/python -m pip wheel --quiet --no-deps "git+file://$checkout" \
+  --config-settings cmake.define.TURBOMPC_INSTRUCTION_SETS=baseline \
   --config-settings cmake.define.CMAKE_CXX_FLAGS_RELEASE=-O1 # it builds in half the time
 plain/bin/python -m pip install --quiet --no-compile turbompc_gym-*.whl
 plain/bin/python -c "import importlib.resources as r; r.files('turbompc_gym').joinpath('py.typed').read_bytes()"

@@ -52,7 +52,7 @@ struct Device {
 };
 
 // These throw std::exception. The first three make one launch, and do not wait for it.
-void solve_whole(const Device& device, const WholeCode& code, const Tuning& tuning, WholeJob job);
+void solve_whole(const Device& device, const WholeCode& code, Tuning tuning, WholeJob job);
 void solve_fused(const Device& device, const QpJob& job);
 void solve_by_pcg(const Device& device, const SystemJob& job);
 void solve_by_cudss(const Device& device, const QpJob& job);

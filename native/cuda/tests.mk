@@ -22,7 +22,7 @@ EMULATION = tests/cuda/emulation
 .DELETE_ON_ERROR:
 test: device emulator
 	JAX_PLATFORMS=cpu JAX_DISABLE_MOST_OPTIMIZATIONS=1 TURBOMPC_CUDA_BUILD=$(BUILD) \
-	  $(OUR_PYTHON) -m pytest tests/cuda -m cuda -rs
+	  tests/quick_xla.sh $(OUR_PYTHON) -m pytest tests/cuda -m cuda -rs
 
 gpu:
 	$(OUR_PYTHON) -m turbompc_gym doctor

@@ -1,4 +1,4 @@
-"""Lowered for a GPU, every task stays on the device, and its MPC is our CUDA call."""
+"""Exported for a GPU, every task stays on the device, and an MPC is our CUDA call."""
 
 import re
 
@@ -29,11 +29,13 @@ def exported_calls(function, *arguments):
 
 
 @pytest.mark.parametrize("name", TASKS)
-def test_environment_policy_and_training_steps(name, tmp_path):
-    envs = vector_env(name)
-    exported_calls(*environment_step(envs))
+def test_an_environments_step(name):
+    exported_calls(*environment_step(vector_env(name)))
 
-    policy = tg.make_policy(envs)
+
+def test_a_policys_step_and_its_training(tmp_path):
+    """test_real_compilers.py has every task's."""
+    policy = tg.make_policy(envs := vector_env("drone"))
     assert OURS in exported_calls(*policy_step(policy, envs))
     assert OURS in exported_calls(*training_step(policy, tmp_path))
 

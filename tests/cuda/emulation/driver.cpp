@@ -13,6 +13,8 @@ using turbompc::cuda::WholeJob;
 
 namespace {
 
+constexpr int kStaticSharedBytes = 1024;
+
 CUresult result_of(cudaError_t status) {
   if (status == cudaSuccess) return CUDA_SUCCESS;
   return status == cudaErrorUnknown ? CUDA_ERROR_UNKNOWN : CUDA_ERROR_INVALID_VALUE;
@@ -46,9 +48,14 @@ CUresult cuModuleGetFunction(CUfunction* kernel, CUmodule module, const char* na
   return *kernel ? CUDA_SUCCESS : CUDA_ERROR_INVALID_VALUE;
 }
 
+CUresult cuFuncGetAttribute(int* value, CUfunction_attribute attribute, CUfunction) {
+  *value = kStaticSharedBytes;
+  return attribute == CU_FUNC_ATTRIBUTE_SHARED_SIZE_BYTES ? CUDA_SUCCESS : CUDA_ERROR_INVALID_VALUE;
+}
+
 CUresult cuFuncSetAttribute(CUfunction kernel, CUfunction_attribute attribute, int value) {
   if (attribute != CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES) return CUDA_ERROR_INVALID_VALUE;
-  return result_of(allow_shared_memory(kernel, value));
+  return result_of(allow_shared_memory(kernel, value + kStaticSharedBytes));
 }
 
 CUresult cuLaunchKernel(CUfunction kernel, unsigned blocks, unsigned grid_y, unsigned grid_z,
@@ -70,6 +77,7 @@ void* turbompc::cuda::driver_function(const char* name) {
   }
   static const std::map<std::string, void*> functions = {
       BY_NAME(cuGetErrorName),      BY_NAME(cuCtxGetCurrent),    BY_NAME(cuModuleLoadData),
-      BY_NAME(cuModuleGetFunction), BY_NAME(cuFuncSetAttribute), BY_NAME(cuLaunchKernel)};
+      BY_NAME(cuModuleGetFunction), BY_NAME(cuFuncGetAttribute), BY_NAME(cuFuncSetAttribute),
+      BY_NAME(cuLaunchKernel)};
   return functions.at(name);
 }
