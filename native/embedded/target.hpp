@@ -9,6 +9,11 @@
 #include "../cpu/simd.hpp"
 #endif
 
+// It warns of how structs of vectors are passed, and none leaves the file that it is compiled in.
+#if defined(__clang__)
+#pragma clang diagnostic ignored "-Wpsabi"
+#endif
+
 #define TG_TABLE constexpr
 #define TG_CODE
 #if defined(__GNUC__)

@@ -1,6 +1,8 @@
 """A GPU that gives wrong answers is found out, reported and not used."""
 
-import types
+import subprocess
+import sys
+from pathlib import Path
 
 import emulator
 import jax
@@ -108,13 +110,10 @@ def test_it_tries_every_placement(check, placement):
     assert check() is None and emulator.count(placement) > before
 
 
-def test_it_touches_only_the_gpus_that_the_program_runs_on(monkeypatch):
-    ours, checked = jax.devices("cpu")[0], []
-    others = [types.SimpleNamespace(device_kind=kind) for kind in (ours.device_kind, "another")]
-    monkeypatch.setattr(cuda, "devices", lambda: [*others, ours, *others])
-    monkeypatch.setattr(self_check, "disagreement", lambda _, device: checked.append(device))
-    assert launches_of_a_solve() == (1, 1)
-    assert checked == [ours, ours]
+def test_it_touches_only_a_gpu_that_the_program_runs_on():
+    command = [sys.executable, Path(__file__).with_name("several_gpus.py")]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
 
 
 def test_an_error_on_the_device_fails_it():
