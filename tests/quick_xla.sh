@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs a Python with XLA's older CPU emitters, which compile in two thirds of the time.
-# It is for tests of our own code; training, the manual and the other libraries get XLA's defaults.
+# It is for tests of our own code; training runs, the hunt and the other libraries get XLA's defaults.
 #     tests/quick_xla.sh PYTHON ARGUMENTS...
 set -euo pipefail
 flags="--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
