@@ -2,6 +2,8 @@
 
 import functools
 import re
+import sys
+from pathlib import Path
 
 import gymnasium as gym
 import jax
@@ -107,10 +109,12 @@ def test_on_a_bare_cortex_m7(exported, build, name):
     assert_needs_only_libm(built)
 
 
-def test_cmake_builds_the_example(exported, tmp_path):
+def test_cmake_builds_the_example(exported, tmp_path, monkeypatch):
+    monkeypatch.delenv("MAKEFLAGS", raising=False)  # the jobs of a make that runs these tests
+    cmake = Path(sys.executable).with_name("cmake")
     folder, episodes = exported("point-mass")
-    run("cmake", "-S", folder, "-B", tmp_path, "-DCMAKE_BUILD_TYPE=None")
-    run("cmake", "--build", tmp_path)
+    run(cmake, "-S", folder, "-B", tmp_path, "-DCMAKE_BUILD_TYPE=None")
+    run(cmake, "--build", tmp_path)
     printed = run(tmp_path / "example").split()
     assert (
         printed[:3] == ["status", "0,", "action"] and len(printed[3:]) == episodes.actions.shape[1]
