@@ -14,6 +14,7 @@ from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.solver import Guess, Options, Problem
 from turbompc_gym.solver.compiler.source.unit import literal, quoted
 from turbompc_gym.solver.runtime.native import sources_for
+from turbompc_gym.solver.solve import checked_options
 
 MAX_NAME_LENGTH = 64
 _SOLVER_MEMORY = 64  # bytes: `SolverMemory` in native/embedded/step.hpp, and its alignment
@@ -62,9 +63,7 @@ def export(
     _check_name(name)
     _check_folder(Path(folder), overwrite)
     if isinstance(controller, Problem):
-        if not isinstance(options, Options | None):
-            raise TypeError(f"options must be a tg.Options, not {options!r}")
-        step = steps.of_problem(controller, params, options or Options(), guess)
+        step = steps.of_problem(controller, params, checked_options(options), guess)
     elif not isinstance(controller, MpcPolicy):
         raise TypeError(f"export takes a policy or a tg.Problem, not {controller!r:.60}")
     elif any(argument is not None for argument in (params, options, guess)):

@@ -69,7 +69,7 @@ class Program:
         self.solver_size, self.solver_size_with_vectors = np.max(sizes, axis=0).tolist()
 
     def functions(self) -> str:
-        return f"{self._unit.text()}\n{self._solves.text()}"
+        return self._solves.text()
 
     def body(self) -> str:
         return "\n".join(indented(self._body))

@@ -67,7 +67,7 @@ def solve(
         >>> [round(float(number), 3) for number in jax.value_and_grad(first_control)(4.0)]
         [2.0, 0.5]
     """
-    options = _checked_options(options)
+    options = checked_options(options)
     prepared, leaves = traced(problem, params, pins_control=u0 is not None)
     given = [real_vector("x0", x0, "state_dim", problem.state_dim)]
     given += [] if u0 is None else [real_vector("u0", u0, "control_dim", problem.control_dim)]
@@ -103,7 +103,7 @@ def blank_solution(
         >>> jax.lax.scan(step, (x0, tg.blank_solution(problem, x0)), length=3)[1].round(3).tolist()
         [4.0, 2.0, 1.0]
     """
-    options = _checked_options(options)
+    options = checked_options(options)
     (nlp, _, _, translation, _), leaves = traced(problem, params, pins_control=False)
     given = [real_vector("x0", x0, "state_dim", problem.state_dim)]
     checked = checked_guess(problem, len(translation.column_names), guess)
@@ -123,7 +123,7 @@ def traced(
     return prepare(problem, params, _solve, pins_control)
 
 
-def _checked_options(options: Options | None) -> Options:
+def checked_options(options: Options | None) -> Options:
     if not isinstance(options, Options | None):
         raise TypeError(f"options must be a tg.Options, not {options!r}")
     return options or _DEFAULTS

@@ -15,6 +15,7 @@ import jax
 native = importlib.import_module("turbompc_gym._native")
 
 SOURCES = Path(native.__file__ or "").with_name("native_sources")  # a part of native/
+_INCLUDE = re.compile(r'^#include "(.*)"', re.MULTILINE)
 
 OPERATION_CODES = {name: code for code, name in enumerate(native.operations())}
 
@@ -30,9 +31,18 @@ def sources_for(*names: str) -> dict[str, str]:
     while pending:
         if (name := pending.pop()) not in found:
             found[name] = text = (SOURCES / name).read_text("utf-8")
-            included = re.findall(r'^#include "(.*)"', text, re.MULTILINE)
-            pending += [posixpath.normpath(f"{name}/../{other}") for other in included]
+            pending += _INCLUDE.findall(included_from_the_root(name, text))
     return dict(sorted(found.items()))
+
+
+def included_from_the_root(name: str, text: str) -> str:
+    """That file's text, with each of our headers named by its path within native/."""
+
+    def renamed(include: re.Match[str]) -> str:
+        path = posixpath.normpath(f"{name}/../{include[1]}")
+        return f'#include "{path}"'
+
+    return _INCLUDE.sub(renamed, text)
 
 
 def _configure() -> None:

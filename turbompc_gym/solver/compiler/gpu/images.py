@@ -2,11 +2,10 @@
 
 import functools
 import hashlib
-import posixpath
 import re
 from collections.abc import Mapping
 
-from ...runtime.native import SOURCES, sources_for
+from ...runtime.native import SOURCES, included_from_the_root, sources_for
 from ..machine import disk
 from . import toolchain
 
@@ -43,14 +42,6 @@ def _compiled(source: str, architecture: int) -> bytes:
 @functools.cache
 def _headers() -> Mapping[str, str]:
     """NVRTC knows a header by the name in the #include, so each must have only one."""
-    ours = {path: _from_the_root(path, text) for path, text in sources_for(_SOLVER).items()}
+    ours = {path: included_from_the_root(path, text) for path, text in sources_for(_SOLVER).items()}
     standard = re.findall(r"^#include <(.*)>", "\n".join(ours.values()), re.MULTILINE)
     return ours | dict.fromkeys(standard, (SOURCES / "cuda/standard.cuh").read_text("utf-8"))
-
-
-def _from_the_root(path: str, text: str) -> str:
-    def renamed(include: re.Match[str]) -> str:
-        included = posixpath.normpath(f"{path}/../{include[1]}")
-        return f'#include "{included}"'
-
-    return re.sub(r'^#include "(.*)"', renamed, text, flags=re.MULTILINE)

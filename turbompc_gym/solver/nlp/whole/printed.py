@@ -70,8 +70,9 @@ class PrintedSolves:
         return self.solves[-1]
 
     def text(self) -> str:
-        """It belongs after the unit's."""
+        """With all that the unit holds."""
         lines = [
+            self._unit.text(),
             "TG_CODE void describe(int solve, sqp::Nlp& nlp) {",
             *indented(_switch("solve", self._descriptions)),
             "}\n",

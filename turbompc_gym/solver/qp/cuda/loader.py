@@ -9,7 +9,6 @@ import functools
 import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -96,7 +95,7 @@ def find_fault(library: Library) -> str | None:
         load(library)
     except OSError as error:
         return str(error)
-    return self_check_fault(library, partial(self_check.comparisons, library))
+    return self_check_fault(library, functools.partial(self_check.comparisons, library))
 
 
 def self_check_fault(name: str, comparisons: self_check.Comparisons) -> str | None:
@@ -125,12 +124,8 @@ def library_path(library: Library) -> Path:
     return Path(native.__file__ or "").with_name(f"libturbompc_{library}.so")
 
 
-def load(library: Library) -> None:
-    _register(library, library_path(library))
-
-
 @functools.cache
-def _register(library: Library, path: Path) -> None:
+def load(library: Library) -> None:
     if library == "cudss":
         try:
             load_library("libcudss.so.1", ctypes.RTLD_GLOBAL)
@@ -138,6 +133,6 @@ def _register(library: Library, path: Path) -> None:
             raise OSError(
                 f"cuDSS 1 did not load ({error}); the cuda12 and cuda13 extras install it"
             ) from None
-    loaded = ctypes.CDLL(str(path))
+    loaded = ctypes.CDLL(str(library_path(library)))
     for target in (f"turbompc_{library}_{kind}" for kind in _HANDLERS[library]):
         jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(loaded[target]), platform="CUDA")

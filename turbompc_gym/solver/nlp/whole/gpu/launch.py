@@ -28,14 +28,13 @@ def solve(
     tuning: Mapping[str, int],
 ) -> Sequence[jax.Array]:
     """The call holds its machine code, so a program from JAX's cache needs nothing else."""
-    unit = Unit()
-    printed = PrintedSolves(unit, on_gpu=True)
+    printed = PrintedSolves(Unit(), on_gpu=True)
     solve = printed.add(subject, named["known"].shape[-1], named[VARIABLES].size > 0)
     if len(solve.further) > MOST_FURTHER:
         raise CompileError(
             f"its functions read {len(solve.further)} arrays, and a kernel takes {MOST_FURTHER}"
         )
-    source = images.source_file(f"{unit.text()}\n{printed.text()}")
+    source = images.source_file(printed.text())
     code = {f"sm_{x}": images.image(source, x) for x in sorted(architectures)}
     key = np.frombuffer(hashlib.sha256(b"".join(code.values())).digest(), np.int64)[0]
     pieces = native.block_sizes(solve.nlp.attributes())
