@@ -15,7 +15,7 @@ from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.policies.state import PolicyState
 from turbompc_gym.solver import Guess, Options, Problem, Status, blank_solution, solve
 from turbompc_gym.solver.solve import traced
-from turbompc_gym.solver.transcription.params import Params
+from turbompc_gym.solver.transcription.params import Params, attributes_of
 
 Parameters = Sequence[jax.Array]
 
@@ -118,5 +118,4 @@ def _names(params: object, numbers: Sequence[np.ndarray]) -> list[str]:
 def _attributes(thing: object) -> dict[str, object]:
     if isinstance(thing, type) or callable(thing):
         return {}
-    names = [*getattr(thing, "__dict__", ()), *getattr(thing, "__slots__", ())]
-    return {name: getattr(thing, name) for name in names if hasattr(thing, name)}
+    return {name: value for (name, _), value in attributes_of(thing).items()}

@@ -129,7 +129,7 @@ def _opened(thing: Any) -> tuple[object, list[object], Callable[[list[object]], 
         return structure, children, functools.partial(jax.tree.unflatten, structure)
     if not _has_attributes(thing):
         return None
-    base, fields = _base(kind), _attributes(thing)
+    base, fields = _base(kind), attributes_of(thing)
     entries = dict(dict.items(thing)) if base is dict else {}
     if base is list:
         entries = dict(enumerate(list.copy(thing)))
@@ -171,7 +171,7 @@ def _has_attributes(thing: object) -> bool:
     return True
 
 
-def _attributes(thing: object) -> dict[tuple[str, Any], object]:
+def attributes_of(thing: object) -> dict[tuple[str, Any], object]:
     """By name and, for one of `__slots__`, its descriptor."""
     found: dict[tuple[str, Any], object] = {}
     with contextlib.suppress(AttributeError):
