@@ -11,6 +11,7 @@ from turbompc_gym.envs.faces import single, stepping, vector
 from turbompc_gym.envs.humanoid import Humanoid
 from turbompc_gym.envs.linear import Linear
 from turbompc_gym.envs.point_mass import PointMass
+from turbompc_gym.envs.quadrotor.task import Quadrotor
 from turbompc_gym.envs.racing.task import Racing
 from turbompc_gym.envs.registry import register_task
 
@@ -19,6 +20,7 @@ register_task("linear", Linear)
 register_task("drone", Drone)
 register_task("humanoid", Humanoid)
 register_task("racing", Racing)
+register_task("quadrotor", Quadrotor)
 
 # Release 0.1.0 had these modules here, and wrote their paths into Gymnasium's specs and pickles.
 for _module in (arguments, single, stepping, vector):

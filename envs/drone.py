@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from turbompc_gym.common.arguments import float_array, positive_number
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weight, Weights
+from turbompc_gym.envs.plant import PlantParameter, as_modelled
 from turbompc_gym.envs.task import Episode, Task, Transition
 from turbompc_gym.solver import Constraint, Guess, Problem, control_bounds, discrete
 from turbompc_gym.solver.runtime.closures import as_data
@@ -50,6 +51,9 @@ class Drone(Task):
     End:
         Only at the time limit: a collision does not end the episode.
 
+    Plant:
+        `mass`, `gust`, `drag` (0.2 N s^2/m^2), and a steady `force` (0 N along each axis).
+
     Args:
         obstacles: A row for each cylinder: its centre's x and y, and its radius, m.
         goal: The position to reach, m.
@@ -69,6 +73,16 @@ class Drone(Task):
         {"apg": {"steps": 60, "batch": 8, "learning_rate": 0.1, "decay": 0.1}}
     )
     evaluation_episodes = 256
+
+    drag, force = DRAG, np.zeros(3)
+    plant_parameters = MappingProxyType(
+        {
+            "mass": PlantParameter(above=0),
+            "gust": PlantParameter(at_least=0),
+            "drag": PlantParameter(at_least=0),
+            "force": PlantParameter(),
+        }
+    )
 
     def __init__(
         self,
@@ -96,7 +110,7 @@ class Drone(Task):
         """One RK4 step with the force held, for the plant and the MPC alike."""
 
         def acceleration(velocity: jax.Array) -> jax.Array:
-            return (force - DRAG * jnp.abs(velocity) * velocity) / self.mass
+            return (force - self.drag * jnp.abs(velocity) * velocity) / self.mass
 
         position, velocity = x[:3], x[3:]
         a1 = acceleration(velocity)
@@ -115,7 +129,8 @@ class Drone(Task):
         return options.get("state", jnp.append(position, jnp.zeros(3)))
 
     def step(self, state: jax.Array, action: jax.Array, key: jax.Array) -> Transition:
-        state = self.advance(state, action + self.gust * jax.random.normal(key, (3,)))
+        disturbance = self.force + self.gust * jax.random.normal(key, (3,))
+        state = self.advance(state, action + disturbance)
         distances, radii = self.distances(state), as_data(self.radii)
         tracking = STATE_WEIGHT * jnp.sum((state - self.target) ** 2)
         intrusion = INTRUSION_PENALTY * jnp.sum(jnp.maximum(0.0, 1 - distances / radii))
@@ -123,8 +138,8 @@ class Drone(Task):
         info = {"clearance": clearance, "collision": clearance < -GRAZE}
         return Transition(state, -(tracking + action @ action + intrusion), info=info)
 
-    def mpc(self, horizon: int = 50, hard: bool = False) -> Mpc:
-        return AvoidanceMpc(self, horizon, hard)
+    def mpc(self, horizon: int = 50, hard: bool = False, *, learn_model: bool = False) -> Mpc:
+        return AvoidanceMpc(self, horizon, hard, learn_model)
 
     def summarise(self, episodes: Episode) -> dict[str, float]:
         misses = np.linalg.norm(episodes.states[:, -1, :3] - self.target[:3], axis=1)
@@ -152,7 +167,7 @@ class Drone(Task):
 
 
 class AvoidanceMpc(Mpc):
-    def __init__(self, drone: Drone, horizon: int, hard: bool) -> None:
+    def __init__(self, drone: Drone, horizon: int, hard: bool, learn_model: bool) -> None:
         self.target = target = drone.target
         weights = {
             "state": Weight(np.full(6, STATE_WEIGHT)),
@@ -163,6 +178,14 @@ class AvoidanceMpc(Mpc):
         }
         if not hard:
             weights["slack"] = Weight(10.0, low=1.0, high=1e4)
+        if learn_model:
+            weights["mass"] = Weight(drone.mass, model=True)
+            weights["force"] = Weight(drone.force, -MAX_FORCE, MAX_FORCE, unit=0.1, model=True)
+
+        def dynamics(x: jax.Array, u: jax.Array, w: Weights, t: jax.Array) -> jax.Array:
+            if learn_model:
+                return as_modelled(drone, w, ["mass"]).advance(x, u + w["force"])
+            return drone.advance(x, u)
 
         def cost(x: jax.Array, u: jax.Array, w: Weights, t: jax.Array) -> jax.Array:
             return w["state"] @ (x - target) ** 2 + w["control"] @ u**2
@@ -177,7 +200,7 @@ class AvoidanceMpc(Mpc):
             horizon=horizon,
             state_dim=6,
             control_dim=3,
-            dynamics=discrete(lambda x, u, w, t: drone.advance(x, u)),
+            dynamics=discrete(dynamics),
             cost=cost,
             terminal_cost=lambda x, u, w, t: w["terminal"] @ (x - target) ** 2,
             coupling_cost=lambda x, u, x_next, u_next, w, t: w["rate"] * jnp.sum((u_next - u) ** 2),

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box
 
 from turbompc_gym.common.arguments import positive_number, whole_number
 from turbompc_gym.envs.mpc import Mpc, Weight, Weights
+from turbompc_gym.envs.plant import PlantParameter, as_modelled
 from turbompc_gym.envs.task import Task, Transition
 from turbompc_gym.solver import Problem, control_bounds, discrete
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 START_SPREAD = 5.0
 MAX_DIMENSION = 1024
+MODEL_RANGE, MODEL_UNIT = 5.0, 0.05  # of each learnt entry of A, B and b
 
 
 def stabilised(matrix: np.ndarray) -> np.ndarray:
@@ -49,6 +51,9 @@ class Linear(Task):
     End:
         Only at the time limit.
 
+    Plant:
+        `A`, `B`, `b`, and a `gain` (1) that multiplies the control.
+
     Args:
         state_dim, control_dim: The sizes of x and u.
         u_max: The bound on the size of each control.
@@ -64,6 +69,9 @@ class Linear(Task):
     training = MappingProxyType(
         {"apg": {"steps": 200, "learning_rate": 0.15, "decay": 0.1, "random_weights": True}}
     )
+
+    gain = 1.0
+    plant_parameters = MappingProxyType(dict.fromkeys(["A", "B", "b", "gain"], PlantParameter()))
 
     def __init__(
         self, state_dim: int = 8, control_dim: int = 4, u_max: float = 1.0, system_seed: int = 0
@@ -82,7 +90,7 @@ class Linear(Task):
         self.action_space = Box(-self.u_max, self.u_max, (m,), np.float64)
 
     def advance(self, x: jax.Array, u: jax.Array) -> jax.Array:
-        return x @ self.A.T + u @ self.B.T + self.b
+        return x @ self.A.T + (self.gain * u) @ self.B.T + self.b
 
     def reset(self, key: jax.Array, options: Mapping[str, jax.Array]) -> jax.Array:
         return options.get("state", START_SPREAD * jax.random.normal(key, self.b.shape))
@@ -91,18 +99,25 @@ class Linear(Task):
         state = self.advance(state, action)
         return Transition(state, -(state @ state + action @ action))
 
-    def mpc(self, horizon: int = 40) -> Mpc:
+    def mpc(self, horizon: int = 40, *, learn_model: bool = False) -> Mpc:
+        nominal = {"A": self.A, "B": self.B, "b": self.b} if learn_model else {}
+        model = {
+            name: Weight(value, value - MODEL_RANGE, value + MODEL_RANGE, MODEL_UNIT, model=True)
+            for name, value in nominal.items()
+        }
         state_dim, control_dim = self.B.shape
         problem = Problem(
             horizon=horizon,
             state_dim=state_dim,
             control_dim=control_dim,
-            dynamics=discrete(lambda x, u, weights, t: self.advance(x, u)),
+            dynamics=discrete(
+                lambda x, u, weights, t: as_modelled(self, weights, model).advance(x, u)
+            ),
             cost=stage_cost,
             terminal_cost=stage_cost,
             constraints=[control_bounds(-self.u_max, self.u_max)],
         )
-        return Mpc(problem, {"state": Weight(np.ones(state_dim), low=0.01, high=100.0)})
+        return Mpc(problem, {"state": Weight(np.ones(state_dim), low=0.01, high=100.0)} | model)
 
     def draw(self, figure: "Figure", states: np.ndarray) -> None:
         axes = figure.subplots()

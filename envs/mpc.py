@@ -6,13 +6,16 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from numpy.typing import ArrayLike
 
+from turbompc_gym.common.late import WarnsWhenLate
 from turbompc_gym.common.trees import PyTree
 from turbompc_gym.solver import Guess, Options, Problem, Solution
 
-Weights = dict[str, jax.Array]
-"""The value of each `Weight`, by name, in physical units."""
+Weights = dict[str, PyTree]
+"""By name: the value of each `Weight` in physical units, and each `Network`'s pytree."""
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,14 @@ class Weight:
         per_stage: The MPC receives a row for each of its N + 1 stages. A neural cost sets each
             row by itself; a diagonal cost repeats one.
         tied_to: The name of another weight, whose value this one takes in a search.
+        model: Marks a parameter of the model, such as a mass. It is the same in every state: a
+            neural cost and `MpcActionWrapper` leave it alone, and a random start keeps its value.
 
     Example:
         >>> weights = {
         ...     "state": tg.Weight(np.ones(4)),
         ...     "margin": tg.Weight(0.0, low=0.0, high=0.1, unit=0.01),
+        ...     "mass": tg.Weight(2.0, model=True),
         ... }
     """
 
@@ -41,6 +47,24 @@ class Weight:
     unit: float | None = None
     per_stage: bool = False
     tied_to: str | None = None
+    model: bool = False
+
+
+@dataclass(frozen=True)
+class Network:
+    """Learnable arrays that have no unit or range, such as a residual model's layers.
+
+    It goes among an MPC's weights, and the problem's functions receive the pytree under its name.
+    Gradients train it. Bayesian optimisation leaves it as it is.
+
+    Attributes:
+        parameters: The starting values: any pytree of float arrays, such as Flax's.
+
+    Example:
+        >>> weights = {"residual": tg.Network({"kernel": np.zeros((2, 3)), "bias": np.zeros(2)})}
+    """
+
+    parameters: PyTree
 
 
 class Inputs(NamedTuple):
@@ -62,12 +86,13 @@ class Inputs(NamedTuple):
     u0: jax.Array | None = None
 
 
-class Mpc:
+class Mpc(WarnsWhenLate):
     """A task's controller. Use it as it is, or subclass it. All methods are pure, for one lane.
 
     Args:
         problem: What is solved at each step.
-        weights: The learnable `Weight`s, by name. By default their values are the problem's `p`.
+        weights: The learnable `Weight`s and `Network`s, by name. By default their values are the
+            problem's `p`.
 
     Attributes:
         options: The solver's options.
@@ -95,11 +120,20 @@ class Mpc:
     reset_solves: int = 0
     first_options: Mapping[str, object] = MappingProxyType({})
 
-    def __init__(self, problem: Problem, weights: Mapping[str, Weight] | None = None) -> None:
+    _networks: Mapping[str, PyTree] = MappingProxyType({})
+    _instead = "set it before the policy is made"
+
+    def __init__(
+        self, problem: Problem, weights: Mapping[str, Weight | Network] | None = None
+    ) -> None:
         self.problem = problem
-        self.weights = dict(weights or {})
-        for name, weight in self.weights.items():
-            if not isinstance(weight, Weight):
+        self.weights, self._networks = dict[str, Weight](), {}
+        for name, weight in (weights or {}).items():
+            if isinstance(weight, Network):
+                self._networks[name] = _float_leaves(name, weight.parameters)
+            elif isinstance(weight, Weight):
+                self.weights[name] = weight
+            else:
                 raise ValueError(f"the weight {name!r} must be a tg.Weight: write tg.Weight(value)")
 
     def inputs(self, observation: jax.Array, weights: Weights) -> Inputs:
@@ -186,3 +220,54 @@ class Mpc:
             (4,)
         """
         return plan.controls[0]
+
+    def path(self, plan: Solution, planned_at: jax.Array) -> jax.Array:
+        """Says what a picture shows of a plan.
+
+        Args:
+            plan: A solution of the MPC's problem.
+            planned_at: The observation at which that plan starts.
+
+        Returns:
+            A row for each stage, for the task's `render`. By default, the states.
+
+        Example:
+            >>> policy = tg.make_policy("linear", horizon=2)
+            >>> plan = policy.plan(policy.parameters, jnp.ones(8))
+            >>> policy.mpc.path(plan, plan.states[0]).shape
+            (3, 8)
+        """
+        return plan.states
+
+
+def networks(mpc: Mpc) -> Mapping[str, PyTree]:
+    """The starting parameters of each `Network`, by name."""
+    return mpc._networks
+
+
+def between(rows: jax.Array, nodes: jax.Array) -> jax.Array:
+    """Interpolate at fractional row numbers, holding the first row and the last."""
+    nodes = jnp.clip(nodes, 0, len(rows) - 1)
+    before = jnp.minimum(jnp.floor(nodes).astype(jnp.int32), len(rows) - 2)
+    return rows[before] + (nodes - before)[:, None] * (rows[before + 1] - rows[before])
+
+
+def resampled(plan: Solution, nodes: jax.Array) -> Solution:
+    """A warm start whose stages lie at these fractional stages of `plan`."""
+    return plan._replace(
+        states=between(plan.states, nodes),
+        controls=between(plan.controls, nodes),
+        costates=between(plan.costates, nodes[:-1]),
+        # Their signs are the active set, which interpolation would smear.
+        multipliers=between(plan.multipliers, jnp.round(nodes)),
+    )
+
+
+def _float_leaves(name: str, tree: PyTree) -> PyTree:
+    def as_floats(leaf: object) -> np.ndarray:
+        array = np.asarray(leaf)
+        if array.dtype.kind != "f" or not np.isfinite(array).all():
+            raise ValueError(f"the network {name!r} must hold finite floats, unlike {leaf!r:.60}")
+        return array.astype(np.float64)
+
+    return jax.tree.map(as_floats, tree)

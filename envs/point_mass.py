@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weight, Weights
+from turbompc_gym.envs.plant import PlantParameter, as_modelled
 from turbompc_gym.envs.task import Episode, Task, Transition
 from turbompc_gym.solver import Problem, control_bounds, discrete, state_bounds
 
@@ -43,7 +44,7 @@ def reference(phase: jax.Array) -> jax.Array:
 
 
 def advance(x: jax.Array, acceleration: jax.Array) -> jax.Array:
-    """One forward Euler step, for the plant and the MPC alike."""
+    """One forward Euler step."""
     return x + DT * jnp.concatenate([x[3:], acceleration])
 
 
@@ -55,12 +56,21 @@ def stage_cost(x: jax.Array, u: jax.Array, params: Weights, t: jax.Array) -> jax
 class TrackingMpc(Mpc):
     cost = "neural"
 
-    def __init__(self, horizon: int) -> None:
+    def __init__(self, task: "PointMass", horizon: int, learn_model: bool) -> None:
+        model = {
+            "mass": Weight(task.mass, model=True),
+            "drag": Weight(task.drag, 0.0, 10.0, unit=1.0, model=True),
+            "force": Weight(task.force, -LIMIT, LIMIT, unit=1.0, model=True),
+        }
+
+        def dynamics(x: jax.Array, u: jax.Array, params: Weights, t: jax.Array) -> jax.Array:
+            return as_modelled(task, params, model).moved(x, u) if learn_model else advance(x, u)
+
         problem = Problem(
             horizon=horizon,
             state_dim=6,
             control_dim=3,
-            dynamics=discrete(lambda x, u, params, t: advance(x, u)),
+            dynamics=discrete(dynamics),
             cost=stage_cost,
             terminal_cost=stage_cost,
             constraints=[control_bounds(-LIMIT, LIMIT), state_bounds(-LIMIT, LIMIT)],
@@ -69,7 +79,7 @@ class TrackingMpc(Mpc):
             "state": Weight(np.ones(6), per_stage=True),
             "control": Weight(np.full(3, EFFORT_WEIGHT), per_stage=True),
         }
-        super().__init__(problem, weights)
+        super().__init__(problem, weights | model if learn_model else weights)
 
     def inputs(self, observation: jax.Array, weights: Weights) -> Inputs:
         phases = jnp.round(observation[6]).astype(int) + jnp.arange(self.problem.horizon + 1)
@@ -80,7 +90,7 @@ class PointMass(Task):
     """A point mass in space follows a cycle of waypoints. It takes no arguments.
 
     Action:
-        The acceleration along each axis, m/s^2.
+        The force along each axis, N. For the nominal mass, that is the acceleration in m/s^2.
 
     Observation:
         The position (m), the velocity (m/s), and the step within the cycle.
@@ -95,6 +105,9 @@ class PointMass(Task):
 
     End:
         Only at the time limit.
+
+    Plant:
+        `mass` (1 kg), `drag` (0 N s/m), and a steady `force` (0 N along each axis).
 
     Example:
         >>> env = gym.make("turbompc_gym/PointMass-v0")
@@ -111,11 +124,23 @@ class PointMass(Task):
     evaluation_episodes = 1
     evaluation_options = MappingProxyType({"state": REFERENCE[0]})
 
+    mass, drag, force = 1.0, 0.0, np.zeros(3)
+    plant_parameters = MappingProxyType(
+        {
+            "mass": PlantParameter(above=0),
+            "drag": PlantParameter(at_least=0),
+            "force": PlantParameter(),
+        }
+    )
+
     def __init__(self) -> None:
         low = np.append(np.full(6, -np.inf), 0)
         high = np.append(np.full(6, np.inf), len(REFERENCE) - 1)
         self.observation_space = Box(low, high, dtype=np.float64)
         self.action_space = Box(-LIMIT, LIMIT, (3,), np.float64)
+
+    def moved(self, x: jax.Array, u: jax.Array) -> jax.Array:
+        return advance(x, (u + self.force - self.drag * x[3:]) / self.mass)
 
     def reset(self, key: jax.Array, options: Mapping[str, jax.Array]) -> State:
         if "state" in options:
@@ -126,7 +151,7 @@ class PointMass(Task):
         return State(reference(phase) + offset, phase)
 
     def step(self, state: State, action: jax.Array, key: jax.Array) -> Transition:
-        state = State(advance(state.x, action), (state.phase + 1) % len(REFERENCE))
+        state = State(self.moved(state.x, action), (state.phase + 1) % len(REFERENCE))
         squared_error = jnp.sum((state.x - reference(state.phase))[:3] ** 2)
         reward = -(squared_error + EFFORT_WEIGHT * action @ action)
         return Transition(state, reward, info={"squared_error": squared_error})
@@ -134,8 +159,8 @@ class PointMass(Task):
     def observe(self, state: State) -> jax.Array:
         return jnp.append(state.x, state.phase)
 
-    def mpc(self, horizon: int = 8) -> Mpc:
-        return TrackingMpc(horizon)
+    def mpc(self, horizon: int = 8, *, learn_model: bool = False) -> Mpc:
+        return TrackingMpc(self, horizon, learn_model)
 
     def summarise(self, episodes: Episode) -> dict[str, float]:
         return {"rmse": float(np.sqrt(np.mean(episodes.info["squared_error"])))}

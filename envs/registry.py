@@ -1,12 +1,14 @@
 """The tasks that are known by name, here and in Gymnasium's registry."""
 
 import re
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import gymnasium as gym
 
-from turbompc_gym.common.arguments import build, check_known
-from turbompc_gym.envs.task import Task
+from turbompc_gym.common.arguments import check_known
+from turbompc_gym.envs.faces.wrapping import changing_wrappers
+from turbompc_gym.envs.foreign import ForeignTask
+from turbompc_gym.envs.task import Task, build_task
 
 
 class Registration(NamedTuple):
@@ -72,6 +74,9 @@ def register_task(name: str, task_class: type[Task], id: str | None = None) -> s
 def find_task(task: TaskLike) -> Registration:
     """The registration of a name or a Gymnasium id, or else of the class of `make_task(task)`."""
     task = task if isinstance(task, str) else make_task(task)
+    if isinstance(task, ForeignTask):
+        name = "-".join(re.findall(r"[a-z0-9]+", task.id.lower())) or "environment"
+        return Registration(name, task.id, ForeignTask)
     for entry in TASKS.values():
         if task in (entry.name, entry.id) or type(task) is entry.task_class:
             return entry
@@ -85,7 +90,8 @@ def make_task(task: TaskLike, /, **arguments: object) -> Task:
 
     Args:
         task: A task's name, Gymnasium id or class; or a task or an environment, single or vector.
-        **arguments: For the task's constructor. A task that is already built takes none.
+        **arguments: For the task's constructor, and `plant`. A task that is already built takes
+            none.
 
     Returns:
         The `Task`.
@@ -97,13 +103,39 @@ def make_task(task: TaskLike, /, **arguments: object) -> Task:
         2.0
     """
     if isinstance(task, str):
-        return build(find_task(task).task_class, arguments)
+        return build_task(find_task(task).task_class, arguments)
     if isinstance(task, type) and issubclass(task, Task):
-        return build(task, arguments)
+        return build_task(task, arguments)
     check_known("argument for a task that is already built:", arguments, ())
-    inner = getattr(getattr(task, "unwrapped", None), "task", task)
-    if isinstance(inner, Task):
-        return inner
-    if isinstance(task, gym.vector.VectorEnv) and hasattr(task.unwrapped, "get_attr"):
-        return make_task(task.unwrapped.get_attr("task")[0])
-    raise TypeError(f"expected a turbompc_gym environment, a task or its name, not {task!r}")
+    if (inner := task_inside(task)) is None:
+        hint = ": make_policy(env, mpc=...) takes any other" if hasattr(task, "unwrapped") else ""
+        raise TypeError(
+            f"expected a turbompc_gym environment, a task or its name, not {task!r}{hint}"
+        )
+    return inner
+
+
+def task_for_own_mpc(env: TaskLike) -> Task:
+    """The task of an environment as it shows itself, through any wrappers that change it."""
+    if isinstance(env, str) and env in gym.registry and env not in (e.id for e in TASKS.values()):
+        env = gym.make(env)
+    if hasattr(env, "unwrapped") and (task_inside(env) is None or changing_wrappers(env)):
+        return ForeignTask(env)
+    return make_task(env)
+
+
+def changed_task(task: Task, **changes: object) -> Task:
+    """The same task with other arguments."""
+    if changes and isinstance(task, ForeignTask):
+        raise ValueError(f"{task.id} is not a task, so {', '.join(changes)} cannot change it")
+    return build_task(type(task), task.arguments | changes) if changes else task
+
+
+def task_inside(env: Any) -> Task | None:
+    inner = getattr(getattr(env, "unwrapped", None), "task", env)
+    lanes = getattr(env, "unwrapped", None)
+    # Asked for an attribute that it lacks, a worker process would end.
+    of_lanes = isinstance(lanes, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
+    if of_lanes and lanes is not None and all(lanes.call("has_wrapper_attr", "task")):
+        inner = lanes.get_attr("task")[0]
+    return inner if isinstance(inner, Task) else None

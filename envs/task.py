@@ -15,10 +15,12 @@ import numpy as np
 from gymnasium.spaces import Box
 from jax.typing import ArrayLike
 
-from turbompc_gym.common.arguments import Arguments, build
+from turbompc_gym.common.arguments import Arguments, build, defaults, keywords
 from turbompc_gym.common.figures import rasterise
+from turbompc_gym.common.late import WarnsWhenLate
 from turbompc_gym.common.trees import PyTree
 from turbompc_gym.envs.mpc import Mpc
+from turbompc_gym.envs.plant import PlantParameter, set_plant
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +64,7 @@ class Episode(NamedTuple):
         alive: The step was really taken: no earlier one terminated.
         terminated: True at the terminating step alone.
         failed: The step's solve failed.
-        info: The arrays of the task's `info`, by name.
+        info: The arrays of the task's `info`, by name; and under "plant", those of `plant=`.
 
     Example:
         >>> policy = tg.make_policy("linear", horizon=2)
@@ -78,10 +80,10 @@ class Episode(NamedTuple):
     alive: jax.Array
     terminated: jax.Array
     failed: jax.Array
-    info: dict[str, jax.Array]
+    info: dict[str, PyTree]
 
 
-class Task(ABC):
+class Task(WarnsWhenLate, ABC):
     """An environment's physics, reward and default MPC, as pure JAX functions for one lane.
 
     A lane is one of the copies in a batch. A subclass sets the two spaces and writes `reset` and
@@ -97,12 +99,15 @@ class Task(ABC):
         episode_steps: The time limit. Set it on the class: Gymnasium's registry reads it there.
         dt: Seconds a step, for videos and plots.
         reset_options: The name and shape, for one lane, of each option that `reset` understands.
+        plant_parameters: A `PlantParameter` for each attribute that `plant=` may change. The MPC
+            keeps the attribute's own value.
         differentiable: Whether `jax.grad` may pass through `step`.
         reward_after_termination: What each step that is left of a terminated rollout scores.
         trainer: The default trainer's name.
         training: For each trainer's name, the settings that this task changes from their defaults.
         evaluation_episodes, evaluation_options: The number of episodes of the standard
             evaluation, and their reset options.
+        evaluation_steps: The length of an evaluation's episodes, if it is not the time limit.
         tuning_scenarios: Reset options, each with a row a scenario, on which Bayesian
             optimisation scores a trial.
 
@@ -128,6 +133,7 @@ class Task(ABC):
     episode_steps: int = 100
     dt: float = 0.1
     reset_options: Mapping[str, tuple[int, ...]] = MappingProxyType({})
+    plant_parameters: Mapping[str, PlantParameter] = MappingProxyType({})
     differentiable: bool = True
     reward_after_termination: float = 0.0
 
@@ -135,7 +141,10 @@ class Task(ABC):
     training: Mapping[str, Arguments] = MappingProxyType({})
     evaluation_episodes: int = 64
     evaluation_options: ResetOptions = MappingProxyType({})
+    evaluation_steps: int | None = None
     tuning_scenarios: Mapping[str, np.ndarray | list] = MappingProxyType({})
+
+    _instead = "give the value to gym.make, as an argument or in plant="
 
     def __new__(cls, *values: object, **arguments: object) -> Self:
         task = super().__new__(cls)
@@ -144,7 +153,7 @@ class Task(ABC):
         return task
 
     def __reduce__(self) -> tuple[object, ...]:
-        return build, (type(self), self.arguments)
+        return build_task, (type(self), self.arguments)
 
     @abstractmethod
     def reset(self, key: jax.Array, options: Mapping[str, jax.Array]) -> State:
@@ -211,7 +220,7 @@ class Task(ABC):
         """
         raise NotImplementedError(f"{type(self).__name__} defines no mpc(), so it has no policy")
 
-    def check_options(self, options: Mapping[str, np.ndarray]) -> None:  # noqa: B027
+    def check_options(self, options: Mapping[str, np.ndarray]) -> None:
         """Raises `ValueError` for senseless reset options. By default, all pass.
 
         Args:
@@ -280,6 +289,9 @@ class Task(ABC):
     def render(self, states: State) -> np.ndarray:
         """Makes the frame of the last of `states`. By default, it shows what `draw` draws.
 
+        An override that has a further argument `plan=None` is given the MPC's `path` in it,
+        where a video or `show_plan` has one.
+
         Args:
             states: One lane's episode so far, as NumPy arrays with time along the first axis.
 
@@ -291,3 +303,27 @@ class Task(ABC):
             (400, 640, 3)
         """
         return rasterise(lambda figure: self.draw(figure, states))
+
+
+def build_task(task_class: type[Task], arguments: Arguments) -> Task:
+    """Any task takes `plant`. One whose constructor has an argument of that name gets it there."""
+    if "plant" in keywords(task_class):
+        return build(task_class, arguments)
+    task = build(task_class, {name: value for name, value in arguments.items() if name != "plant"})
+    if (plant := arguments.get("plant")) is not None:
+        set_plant(task, plant)
+    return task
+
+
+def task_defaults(task_class: type[Task]) -> dict[str, Any]:
+    return {"plant": None} | defaults(task_class)
+
+
+def render_frame(task: Task, states: State, plan: np.ndarray | None) -> np.ndarray:
+    """`task.render`, with the MPC's path if the task draws one."""
+    render: Any = task.render
+    return render(states, plan=plan) if plan is not None and draws_plan(task) else render(states)
+
+
+def draws_plan(task: Task) -> bool:
+    return "plan" in keywords(task.render)

@@ -15,24 +15,28 @@ from turbompc_gym.common import arguments as checks
 from turbompc_gym.common.archive import FilePath
 from turbompc_gym.common.caches import enable_compilation_cache
 from turbompc_gym.common.forks import refuse_forked_process
+from turbompc_gym.common.late import WarnsWhenLate, settle
 from turbompc_gym.common.packing import Packing
 from turbompc_gym.common.trees import select, strongly_typed
-from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
+from turbompc_gym.envs.estimating import EstimatingMpc
+from turbompc_gym.envs.faces.lanes import settle_task
+from turbompc_gym.envs.foreign import flat_observation, shaped_action
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weights
-from turbompc_gym.envs.registry import TaskLike, make_task
 from turbompc_gym.envs.task import Task
 from turbompc_gym.policies import weights as encoding
 from turbompc_gym.policies.costs import COSTS, DiagonalCost, Parameters
-from turbompc_gym.policies.files import StoredPolicy, read_policy, write_policy
-from turbompc_gym.policies.state import PackedState, PolicyState, packed
+from turbompc_gym.policies.files import write_policy
+from turbompc_gym.policies.state import EstimatingState, PackedState, PolicyState, packed
 from turbompc_gym.solver import Options, Solution, Status, blank_solution, solve
 from turbompc_gym.solver.runtime.closures import jit_with_data
+from turbompc_gym.solver.runtime.jax_internals import is_traced
 from turbompc_gym.solver.runtime.sharding import on_any_mesh
 
 MAX_SEED = 2**63 - 1
+POLICY_ARGUMENTS = ("weights", "cost", "options", "seed")
 
 
-class MpcPolicy:
+class MpcPolicy(WarnsWhenLate):
     """A task's MPC with learnable weights. `make_policy` and `load_policy` make one.
 
     `predict` runs it as Stable-Baselines3 does. `init` and `apply` are the pure pair beneath it,
@@ -45,7 +49,8 @@ class MpcPolicy:
             the state. By default, the task's choice.
         options: An `Options`, or a dict of changes to the task's own solver options.
         seed: Seeds a neural cost's first layer.
-        **mpc_arguments: Those of the task's `mpc`, such as `horizon`.
+        **mpc_arguments: Those of the task's `mpc`, such as `horizon`. Or `mpc`, an `Mpc` to use in
+            place of the task's.
 
     Attributes:
         parameters: The pytree that `predict` and `save` use. Assign to it after training.
@@ -57,6 +62,8 @@ class MpcPolicy:
         >>> policy.parameters["state"].shape
         (8,)
     """
+
+    _instead = "give it to make_policy"
 
     def __init__(
         self,
@@ -70,12 +77,7 @@ class MpcPolicy:
     ) -> None:
         refuse_forked_process()
         enable_compilation_cache()
-        known = [*checks.keywords(task.mpc), "weights", "cost", "options", "seed"]
-        checks.check_known("policy argument", mpc_arguments, known)
-        self.task = task
-        self.mpc = task.mpc(**mpc_arguments)
-        if not isinstance(self.mpc, Mpc):
-            raise ValueError(f"{type(task).__name__}.mpc must return tg.Mpc(problem, weights)")
+        self.task, self.mpc = task, _chosen_mpc(task, mpc_arguments)
         cost = cost or self.mpc.cost
         checks.check_choice("cost", cost, COSTS)
         changes = dataclasses.asdict(options) if isinstance(options, Options) else options or {}
@@ -92,11 +94,15 @@ class MpcPolicy:
         }
         self.cost = COSTS[cost](self.mpc, encoding.chosen_weights(self.mpc, weights))
         self._cost_shapes = {
-            name: np.shape(w.value) for name, w in self.mpc.weights.items() if w.unit is None
+            name: np.shape(w.value)
+            for name, w in self.mpc.weights.items()
+            if w.unit is None and not w.model
         }
         self.shift_size = encoding.total_size(self._cost_shapes)
         self.parameters = self.init(jax.random.key(checks.whole_number("seed", seed, 0, MAX_SEED)))
         self._parameter_shapes = jax.tree.map(jnp.shape, self.parameters)
+        settle(self, checks.keywords(task.mpc).keys() | {"weights", "seed"})
+        settle(self.mpc, ["options", "cost", "weights", "presets"])
 
     def __reduce__(self) -> tuple[object, ...]:
         return _rebuild, (self.task, self.arguments, jax.device_get(self.parameters))
@@ -106,7 +112,8 @@ class MpcPolicy:
 
         Args:
             key: A JAX random key.
-            random_weights: Draw a diagonal cost's parameters uniformly within `bounds()`.
+            random_weights: Draw a diagonal cost's parameters uniformly within `bounds()`. Those of
+                the model keep their values.
 
         Returns:
             A pytree like `parameters`.
@@ -116,20 +123,21 @@ class MpcPolicy:
             >>> policy.init(jax.random.key(0))["state"].shape
             (8,)
         """
+        features = jax.eval_shape(self.mpc.features, self._blank_observation())
+        parameters = self.cost.init(key, features.size)
         if random_weights:
             low, high = self.bounds()
-            keys = dict(zip(low, jax.random.split(key, len(low)), strict=True))
-            return jax.tree.map(
-                lambda key, a, b: jax.random.uniform(key, a.shape, float, a, b), keys, low, high
-            )
-        features = jax.eval_shape(self.mpc.features, self._blank_observation())
-        return self.cost.init(key, features.size)
+            for name, own_key in zip(low, jax.random.split(key, len(low)), strict=True):
+                if not self.mpc.weights[name].model:
+                    a, b = low[name], high[name]
+                    parameters[name] = jax.random.uniform(own_key, a.shape, float, a, b)
+        return parameters
 
     def bounds(self) -> tuple[Parameters, Parameters]:
         """Gives the search range of a diagonal cost's parameters. A neural cost has none.
 
         Returns:
-            The lower and the upper ends, as two pytrees like `parameters`.
+            The lower and the upper ends, as two pytrees like `parameters` without its networks.
 
         Example:
             >>> policy = tg.make_policy("linear", horizon=2)
@@ -225,7 +233,11 @@ class MpcPolicy:
         weights = encoding.decode(self.mpc, jax.tree.map(jnp.asarray, self.cost.start))
         plan = self._cold_plan(self.mpc.inputs(observation, weights))
         no = jnp.zeros((), bool)
-        return jax.lax.stop_gradient(PolicyState(plan, observation, no, plan.status, no))
+        state = PolicyState(plan, observation, no, plan.status, no)
+        if isinstance(self.mpc, EstimatingMpc):
+            first = self.mpc.first_estimate(observation, weights)
+            state = EstimatingState(*state, jax.tree.map(jnp.zeros_like, first))
+        return jax.lax.stop_gradient(state)
 
     def apply(
         self,
@@ -258,7 +270,8 @@ class MpcPolicy:
         checks.check_shape("the observation", observation, self.task.observation_space.shape)
         observation = jnp.asarray(observation, jnp.float64)
         state = self.initial_state(observation) if state is None else state
-        inputs = self.mpc.inputs(observation, self.weights(parameters, observation, shift))
+        weights = self.weights(parameters, observation, shift)
+        inputs, *estimate = self._inputs(observation, weights, state, episode_start)
         warm = state.has_plan & jnp.logical_not(episode_start)
 
         shifted = self.mpc.shift(state.plan, state.observation, observation)
@@ -271,7 +284,7 @@ class MpcPolicy:
         good = self.succeeded(solution)
         plan = select(good, solution, fallback)
         position = jnp.where(good | ~warm, observation, position)
-        state = PolicyState(plan, position, good | warm, solution.status, ~good)
+        state = type(state)(plan, position, good | warm, solution.status, ~good, *estimate)
         return self._clip_to_space(self.mpc.action(plan)), jax.lax.stop_gradient(state)
 
     def predict(
@@ -287,7 +300,7 @@ class MpcPolicy:
             observation: One, or a row for each lane.
             state: What the last call returned. It holds the warm starts.
             episode_start: A flag, or one for each lane, that discards the warm start.
-            deterministic: Changes nothing: an MPC has no noise.
+            deterministic: An MPC has no noise, so False changes nothing, and warns of that.
 
         Returns:
             The action as a NumPy array, and the next state, with each lane's `status` and `failed`.
@@ -299,24 +312,31 @@ class MpcPolicy:
             >>> action.shape
             (4,)
         """
-        refuse_forked_process()
-        observation = checks.float_array("the observation", observation, finite=False)
-        shape = self.task.observation_space.shape
-        lanes = observation.shape[:-1]
-        if observation.shape[-1:] != shape or len(lanes) > 1 or lanes == (0,):
-            raise ValueError(
-                f"the observation has shape {observation.shape}; expected {shape} or a batch of it"
+        if not deterministic:
+            warnings.warn(
+                "deterministic=False changes nothing, since an MPC has no noise: "
+                "to explore, add noise to its action",
+                stacklevel=2,
             )
-        given = np.zeros((*lanes, shape[0] + 1))
-        given[..., :-1] = observation
-        if episode_start is not None and episode_start is not False:
-            starts = np.asarray(episode_start, bool)
-            if starts.shape not in ((), (1,), lanes):
-                raise ValueError(f"episode_start has shape {starts.shape}; expected {lanes}")
-            given[..., -1] = starts if lanes else starts.reshape(())
-        compiled = self._predict_batch if lanes else self._predict_one
-        action, following = compiled(self.parameters, given, packed(state, self._packing, lanes))
-        return np.array(action), PackedState(self._packing, following, lanes).as_state()
+        return predict_with(self, self.parameters, observation, state, episode_start)
+
+    def path(self, state: PolicyState) -> np.ndarray:
+        """Gives the plan that is being played, in the form that an environment draws.
+
+        Args:
+            state: From `predict`, for one lane or a batch.
+
+        Returns:
+            The argument of `env.unwrapped.show_plan`: a row for each stage, for each lane.
+
+        Example:
+            >>> policy = tg.make_policy("linear", horizon=2)
+            >>> action, state = policy.predict(np.ones(8))
+            >>> policy.path(state).shape
+            (3, 8)
+        """
+        compiled = self._path_of_batch if np.ndim(state.failed) else self._path_of_one
+        return np.array(compiled(state.plan, state.observation))
 
     def save(self, path: FilePath) -> None:
         """Writes a policy file, atomically: `parameters`, and the task's and policy's arguments.
@@ -339,6 +359,14 @@ class MpcPolicy:
         return jit_with_data(jax.vmap(self._apply_packed, in_axes=(None, 0, 0)))
 
     @cached_property
+    def _path_of_one(self) -> Callable[..., jax.Array]:
+        return jit_with_data(self.mpc.path)
+
+    @cached_property
+    def _path_of_batch(self) -> Callable[..., jax.Array]:
+        return jit_with_data(jax.vmap(self.mpc.path))
+
+    @cached_property
     def _packing(self) -> Packing:
         return Packing.of(jax.eval_shape(self.initial_state, self._blank_observation()))
 
@@ -349,6 +377,16 @@ class MpcPolicy:
         before = self._packing.unpack(state)
         action, after = self.apply(parameters, given[:-1], before, given[-1] != 0)
         return action, self._packing.pack(after)
+
+    def _inputs(
+        self, observation: jax.Array, weights: Weights, state: Any, episode_start: bool | jax.Array
+    ) -> tuple[Any, ...]:
+        """The arguments of this step's solve, and then the new estimate if the MPC keeps one."""
+        if not isinstance(self.mpc, EstimatingMpc):
+            return (self.mpc.inputs(observation, weights),)
+        last = select(episode_start, jax.tree.map(jnp.zeros_like, state.estimate), state.estimate)
+        estimate = self.mpc.next_estimate(*jax.lax.stop_gradient((last, observation, weights)))
+        return self.mpc.inputs_with(estimate, observation, weights), estimate
 
     def _check_parameters(self, parameters: Parameters) -> None:
         shapes = jax.tree.map(jnp.shape, parameters)
@@ -366,6 +404,10 @@ class MpcPolicy:
         return strongly_typed(plan)
 
     def _solve(self, inputs: Inputs, guess: Solution, **changes: Any) -> Solution:
+        if is_traced(inputs):
+            settle_task(self.task)
+            settle(self.mpc, [*vars(self.mpc), *dir(type(self.mpc))])
+            settle(self, ["task", "mpc", "cost", "options"])
         x0, params, u0 = inputs
         options = dataclasses.replace(self.options, **changes)
         return solve(self.mpc.problem, x0, params, guess=guess, u0=u0, options=options)
@@ -400,75 +442,61 @@ class MpcPolicy:
         return inside + jnp.where(rounded, action - jax.lax.stop_gradient(action), 0.0)
 
 
+def predict_with(
+    policy: MpcPolicy,
+    parameters: Parameters,
+    observation: Any,
+    state: PolicyState | None,
+    episode_start: ArrayLike | None = None,
+) -> tuple[np.ndarray, PolicyState]:
+    """`policy.predict`, with these parameters."""
+    refuse_forked_process()
+    observation = checks.float_array(
+        "the observation", flat_observation(policy.task, observation), finite=False
+    )
+    shape = policy.task.observation_space.shape
+    lanes = observation.shape[:-1]
+    if observation.shape[-1:] != shape or len(lanes) > 1 or lanes == (0,):
+        raise ValueError(
+            f"the observation has shape {observation.shape}; expected {shape} or a batch of it"
+        )
+    given = np.zeros((*lanes, shape[0] + 1))
+    given[..., :-1] = observation
+    if episode_start is not None and episode_start is not False:
+        starts = np.asarray(episode_start, bool)
+        if starts.shape not in ((), (1,), lanes):
+            raise ValueError(f"episode_start has shape {starts.shape}; expected {lanes}")
+        given[..., -1] = starts if lanes else starts.reshape(())
+    compiled = policy._predict_batch if lanes else policy._predict_one
+    action, following = compiled(parameters, given, packed(state, policy._packing, lanes))
+    return shaped_action(policy.task, np.array(action)), PackedState(
+        policy._packing, following, lanes
+    ).as_state()
+
+
+def _chosen_mpc(task: Task, arguments: checks.Arguments) -> Mpc:
+    mpc = arguments.get("mpc")
+    known = ["mpc"] if isinstance(mpc, Mpc) else list(checks.keywords(task.mpc))
+    checks.check_known("policy argument", arguments, [*known, *POLICY_ARGUMENTS])
+    if not isinstance(mpc, Mpc):
+        mpc = task.mpc(**arguments)
+        if not isinstance(mpc, Mpc):
+            raise ValueError(f"{type(task).__name__}.mpc must return tg.Mpc(problem, weights)")
+    size, seen = mpc.problem.state_dim, task.observation_space.shape[0]
+    if size > seen and type(mpc).inputs is Mpc.inputs and "inputs" not in vars(mpc):
+        raise ValueError(
+            f"the MPC's state has {size} entries, and an observation only {seen}: "
+            "subclass tg.Mpc, and make the state in its method inputs"
+        )
+    return mpc
+
+
+def on_task(policy: MpcPolicy, task: Task, **changes: Any) -> MpcPolicy:
+    """The same parameters, in a policy for `task` with changes to its arguments."""
+    return _rebuild(task, policy.arguments | changes, policy.parameters)
+
+
 def _rebuild(task: Task, arguments: checks.Arguments, parameters: Parameters) -> MpcPolicy:
     policy = MpcPolicy(task, **arguments)
     policy.parameters = jax.tree.map(jnp.asarray, parameters)
-    return policy
-
-
-def make_policy(env: TaskLike, **arguments: Any) -> MpcPolicy:
-    """Makes a task's default MPC policy.
-
-    Args:
-        env: An environment, single or vector, a task, or a task's name.
-        **arguments: The four below, and those of the task's `mpc`, such as `horizon`.
-        weights: Starting values: a preset's name, some by name, or all in their declared order.
-        cost: "diagonal" learns the weights themselves, and "neural" a network that sets them from
-            the state. By default, the task's choice.
-        options: An `Options`, or a dict of changes to the task's own solver options.
-        seed: Seeds a neural cost's first layer.
-
-    Returns:
-        An `MpcPolicy`.
-
-    Example:
-        >>> env = gym.make("turbompc_gym/Linear-v0")
-        >>> policy = tg.make_policy(env, horizon=2)
-        >>> action, state = policy.predict(np.ones(8))
-        >>> action in env.action_space
-        True
-    """
-    warn_of_wrappers(env)
-    return MpcPolicy(make_task(env), **arguments)
-
-
-def load_policy(path: FilePath, env: TaskLike | None = None) -> MpcPolicy:
-    """Reads a saved policy. A task of your own must be registered first.
-
-    Args:
-        path: A policy file, or a run folder.
-        env: An environment, a task or its name, for the parameters to drive in place of the
-            file's own task.
-
-    Returns:
-        An `MpcPolicy`.
-
-    Example:
-        >>> tg.make_policy("linear", horizon=2).save("linear.npz")
-        >>> tg.load_policy("linear.npz").mpc.problem.horizon
-        2
-    """
-    stored = read_policy(path)
-    warn_of_wrappers(env)
-    return restore_policy(stored, stored.task() if env is None else make_task(env))
-
-
-def restore_policy(stored: StoredPolicy, task: Task, **changes: Any) -> MpcPolicy:
-    """The stored parameters on `task`, with changes to the stored policy's arguments."""
-    try:
-        policy = MpcPolicy(task, **stored.policy_arguments | changes)
-        policy.parameters = stored.parameters(like=policy.parameters)
-    except ValueError as error:
-        before, now = stored.differences(task, changes)
-        if not before:
-            raise
-        reason = str(error).removeprefix(f"{stored.path} does not fit this task: ")
-        raise ValueError(
-            f"{stored.path} was saved with {before}, and does not fit {now} ({reason})"
-        ) from error
-    if not stored.is_for(task):
-        warnings.warn(
-            f"{stored.path} was saved for {stored.task_id}, and now drives {type(task).__name__}",
-            stacklevel=3,
-        )
     return policy

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from turbompc_gym.common.arguments import whole_number
 from turbompc_gym.common.trees import select
-from turbompc_gym.envs.faces.lanes import observe_lane, reset_lane, step_lane, traced_options
+from turbompc_gym.envs.faces.lanes import Start, observe_lane, reset_lane, step_lane, traced_options
 from turbompc_gym.envs.task import Episode, ResetOptions, State
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy, PolicyState
@@ -59,33 +59,36 @@ def rollout(
 def rollout_from(
     policy: MpcPolicy,
     parameters: Parameters,
-    start: State,
+    start: Start,
     step_key: jax.Array,
     steps: int | None = None,
 ) -> Episode:
-    """`rollout`, from a state of the task."""
-    task = policy.task
+    """`rollout`, from a state of the task and its plant."""
+    task, (first_state, plant) = policy.task, start
     steps = whole_number("steps", task.episode_steps if steps is None else steps)
-    first = observe_lane(task, start)
+    first = observe_lane(task, plant, first_state)
 
     def step(now: _Carry, key: jax.Array) -> tuple[_Carry, Episode]:
         action, solve = policy.apply(parameters, now.observation, now.policy_state, now.just_ended)
-        following, reward, terminated, info = step_lane(task, now.state, action, key)
+        following, reward, terminated, info = step_lane(task, plant, now.state, action, key)
         state = select(now.alive, following, now.state)
-        reached = observe_lane(task, state)
+        reached = observe_lane(task, plant, state)
         reward = jnp.where(now.alive, reward, task.reward_after_termination)
         ended, failed = now.alive & terminated, now.alive & solve.failed
         alive = now.alive & ~terminated
+        info |= {"plant": plant} if plant else {}
         record = Episode(state, reached, action, reward, now.alive, ended, failed, info)
         # Solves near a crash are slow, and a batch waits for its slowest lane. So a lane that has
         # ended idles at its first observation, from a cold start.
         return _Carry(state, jnp.where(alive, reached, first), solve, alive, ended), record
 
-    carry = _Carry(start, first, policy.initial_state(first), jnp.array(True), jnp.array(False))
+    carry = _Carry(
+        first_state, first, policy.initial_state(first), jnp.array(True), jnp.array(False)
+    )
     _, episode = jax.lax.scan(step, carry, jax.random.split(step_key, steps))
     states, observations = jax.tree.map(
         lambda row, rest: jnp.concatenate([row[None], rest]),
-        (start, first),
+        (first_state, first),
         (episode.states, episode.observations),
     )
     return episode._replace(states=states, observations=observations)

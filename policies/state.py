@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from turbompc_gym.common.packing import Packing
+from turbompc_gym.common.trees import PyTree
 from turbompc_gym.solver import Solution
 from turbompc_gym.solver.runtime.jax_internals import eval_context
 
@@ -30,6 +31,8 @@ class PolicyState(_Fields):
         status: The last solve's `Status`.
         failed: That solve failed, so the action came from an older plan or the cold guess.
 
+    An MPC that estimates its plant, as the adaptive racing car does, adds the field `estimate`.
+
     Example:
         >>> policy = tg.make_policy("linear", horizon=2)
         >>> action, state = policy.predict(np.ones(8))
@@ -51,10 +54,24 @@ class PolicyState(_Fields):
         return map(self.__getitem__, range(len(self)))
 
     def __repr__(self) -> str:
-        return repr(_Fields(*self)).replace(_Fields.__name__, type(self).__name__, 1)
+        fields = ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
+        return f"{type(self).__name__}({fields})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PolicyState, tuple(self)
+        return type(self), tuple(self)
+
+
+class EstimatingState(PolicyState):
+    """That of an MPC which estimates its plant. The `estimate` is a last field."""
+
+    _fields = (*PolicyState._fields, "estimate")  # type: ignore[assignment]
+    estimate: PyTree
+
+    def __new__(cls, *fields: Any) -> Self:
+        return tuple.__new__(cls, fields)
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(*(self._asdict() | changes).values())
 
 
 class PackedState:
@@ -64,7 +81,8 @@ class PackedState:
 
     def as_state(self) -> PolicyState:
         # Equal only to itself, without unpacking.
-        state = tuple.__new__(PolicyState, [self] * len(PolicyState._fields))
+        kind = self.packing.structure.node_data()[0]  # type: ignore[index]
+        state = tuple.__new__(kind, [self] * len(kind._fields))
         state._packed = self
         return state
 
@@ -92,16 +110,17 @@ def packed(state: object, packing: Packing, lanes: tuple[int, ...]) -> jax.Array
     raise ValueError("state must be None, or what predict returned for as many lanes")
 
 
-def _declare_fields() -> None:
-    for index, name in enumerate(PolicyState._fields):
-        setattr(PolicyState, name, property(lambda state, index=index: state[index]))  # type: ignore[misc]
-    keys = [jax.tree_util.GetAttrKey(name) for name in PolicyState._fields]
+def _declare_fields(kind: type[PolicyState]) -> None:
+    for index, name in enumerate(kind._fields):
+        setattr(kind, name, property(lambda state, index=index: state[index]))  # type: ignore[misc]
+    keys = [jax.tree_util.GetAttrKey(name) for name in kind._fields]
     jax.tree_util.register_pytree_with_keys(
-        PolicyState,
+        kind,
         lambda state: (list(zip(keys, state, strict=True)), None),
-        lambda _, fields: PolicyState(*fields),
+        lambda _, fields: kind(*fields),
         lambda state: (tuple(state), None),
     )
 
 
-_declare_fields()
+_declare_fields(PolicyState)
+_declare_fields(EstimatingState)

@@ -3,18 +3,22 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from turbompc_gym.common.arguments import positive_number, whole_number
 from turbompc_gym.common.trees import select
 from turbompc_gym.envs.faces.lanes import MAX_LANES
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
+from turbompc_gym.policies.files import task_title
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.policies.rollout import rollout
+from turbompc_gym.policies.weights import search_bounds
 from turbompc_gym.solver.runtime.closures import jit_with_data
 from turbompc_gym.train.trainer import Row, Trainer, setting
 
@@ -47,12 +51,14 @@ class Apg(Trainer):
             if self.max_gradient_norm is not None:
                 positive_number("max_gradient_norm", self.max_gradient_norm)
 
+    when_continuing = MappingProxyType({"random_weights": False})
+
     def __init__(self, policy: MpcPolicy, settings: Settings, seed: int, folder: Path) -> None:
         super().__init__(policy, settings, seed, folder)
-        task_name = type(policy.task).__name__
+        task_name = task_title(policy.task)
         if not policy.task.differentiable:
             raise ValueError(f"apg needs a gradient, and {task_name} has none: choose a --trainer")
-        if not policy.mpc.weights:
+        if not policy.cost.start:
             raise ValueError(f"the MPC of {task_name} has no weights to learn")
         start_key, self._rollout_key = jax.random.split(jax.random.key(seed))
         diagonal = isinstance(policy.cost, DiagonalCost)
@@ -61,7 +67,7 @@ class Apg(Trainer):
         self._first = (
             policy.init(start_key, random_weights=True) if at_random else policy.parameters
         )
-        self._bounds = policy.bounds() if diagonal else None
+        self._bounds = search_bounds(policy.mpc, policy.cost.direct)
 
         rate = optax.cosine_decay_schedule(
             settings.learning_rate, max(settings.steps, 1), settings.decay
@@ -102,14 +108,16 @@ class Apg(Trainer):
     def _update(self, state: ApgState, gradient: Parameters) -> tuple[ApgState, jax.Array]:
         updates, optimiser = self._optimiser.update(gradient, state.optimiser)
         parameters = optax.apply_updates(state.parameters, updates)
-        if self._bounds is not None:
-            parameters = jax.tree.map(_keep_in_range, parameters, state.parameters, *self._bounds)
+        lows, highs = self._bounds
+        for name, low in lows.items():
+            old = state.parameters[name]
+            parameters[name] = _keep_in_range(parameters[name], old, low, highs[name])
         norm = optax.tree.norm(gradient)
         skip = ~jnp.isfinite(norm)
         parameters, optimiser = select(skip, state[:2], (parameters, optimiser))
         return ApgState(parameters, optimiser, state.skipped + skip), norm
 
 
-def _keep_in_range(new: jax.Array, old: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+def _keep_in_range(new: jax.Array, old: jax.Array, low: np.ndarray, high: np.ndarray) -> jax.Array:
     """A weight that starts outside its range may only move towards it."""
     return jnp.clip(new, jnp.minimum(low, old), jnp.maximum(high, old))

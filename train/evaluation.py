@@ -1,15 +1,20 @@
 """A policy's metrics over a batch of whole episodes."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from turbompc_gym.common.arguments import whole_number
+from turbompc_gym.common.arguments import Arguments, whole_number
 from turbompc_gym.common.trees import take
 from turbompc_gym.envs.faces.lanes import MAX_LANES, lane_options
+from turbompc_gym.envs.foreign import ForeignTask
+from turbompc_gym.envs.registry import changed_task
 from turbompc_gym.envs.task import Episode, ResetOptions, State
+from turbompc_gym.policies import hosted
 from turbompc_gym.policies.costs import Parameters
-from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy
+from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy, on_task
 from turbompc_gym.policies.rollout import rollout
 from turbompc_gym.solver.runtime.closures import jit_with_data
 
@@ -36,9 +41,11 @@ class Evaluation:
             options = task.evaluation_options if options is None else options
         self.policy = policy
         self.episodes = whole_number("episodes", episodes, 1, MAX_LANES)
-        self.options = lane_options(task, options, self.episodes)
+        self._foreign = isinstance(task, ForeignTask)
+        self.options: Any = options if self._foreign else lane_options(task, options, self.episodes)
         self.seed = whole_number("seed", seed, 0, MAX_SEED)
-        steps = None if steps is None else whole_number("steps", steps, most=MAX_STEPS)
+        steps = task.evaluation_steps if steps is None else steps
+        self.steps = steps = None if steps is None else whole_number("steps", steps, most=MAX_STEPS)
 
         def run_lane(parameters: Parameters, index: jax.Array, options: ResetOptions) -> Episode:
             key = jax.random.fold_in(jax.random.key(self.seed), EVALUATION_STREAM)
@@ -49,6 +56,10 @@ class Evaluation:
     def run(self, parameters: Parameters | None = None, progress: bool = False) -> Episode:
         """Every episode, as NumPy arrays."""
         parameters = self.policy.parameters if parameters is None else parameters
+        if self._foreign:
+            random = np.random.default_rng([self.seed, EVALUATION_STREAM])
+            seeds = random.integers(2**31, size=self.episodes).tolist()
+            return hosted.play(self.policy, parameters, seeds, self.options, self.steps)
         # Equal batches bound the solver's memory and share one compilation; the last one wraps.
         batches = -(-self.episodes // LANES_AT_ONCE)
         indices = np.resize(np.arange(self.episodes), (batches, -(-self.episodes // batches)))
@@ -84,6 +95,8 @@ def evaluate(
     seed: int = 0,
     options: ResetOptions | None = None,
     steps: int | None = None,
+    *,
+    plant: Arguments | None = None,
 ) -> dict[str, float]:
     """Runs a policy for a batch of whole episodes.
 
@@ -92,7 +105,8 @@ def evaluate(
         episodes: This many start at random. By default, the task's standard evaluation.
         seed: Seeds the starts and the disturbances.
         options: Reset options, each one value or a row for every episode.
-        steps: Replaces the task's time limit.
+        steps: Replaces the task's length of an episode.
+        plant: Replaces the task's `plant`. The MPC keeps its model.
 
     Returns:
         `episodes`, `mean_return`, `std_return`, `terminations`, `failed_solves`, and the task's
@@ -104,5 +118,7 @@ def evaluate(
         >>> metrics["episodes"], metrics["failed_solves"]
         (64, 0)
     """
+    if plant is not None:
+        policy = on_task(policy, changed_task(policy.task, plant=plant))
     evaluation = Evaluation(policy, episodes, seed, options, steps)
     return evaluation.metrics(evaluation.run())

@@ -8,12 +8,13 @@ import dataclasses
 import importlib
 from abc import ABC, abstractmethod
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from turbompc_gym.common.archive import JsonObject
-from turbompc_gym.common.arguments import T, check_choice
+from turbompc_gym.common.arguments import Arguments, T, check_choice
 from turbompc_gym.common.trees import PyTree
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy
@@ -50,6 +51,8 @@ class Trainer(ABC):
     """The metrics that the learning curve shows. The first is also on the progress bar."""
     cost: ClassVar[str | None] = None
     """The cost parameterisation to train unless the user names one; None for the task's own."""
+    when_continuing: ClassVar[Arguments] = MappingProxyType({})
+    """The settings that make a run start from the parameters of the policy that it is given."""
 
     def __init__(self, policy: MpcPolicy, settings: Any, seed: int, folder: Path) -> None:
         """Raise `ValueError` here for what cannot be trained. `folder` does not exist yet."""

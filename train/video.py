@@ -10,7 +10,9 @@ from tqdm.auto import tqdm
 
 from turbompc_gym.common.archive import FilePath, replacing
 from turbompc_gym.common.trees import take
-from turbompc_gym.envs.task import State, Task
+from turbompc_gym.envs.task import Episode, draws_plan, render_frame
+from turbompc_gym.policies.policy import MpcPolicy
+from turbompc_gym.train.evaluation import visited_states
 
 
 def check_video_path(path: FilePath) -> None:
@@ -27,13 +29,30 @@ def check_video_path(path: FilePath) -> None:
             ) from None
 
 
-def write_video(path: FilePath, task: Task, states: State, progress: bool = True) -> None:
-    """Render each of one lane's states, to be played in real time."""
+def planned_paths(policy: MpcPolicy, observations: np.ndarray) -> Iterator[np.ndarray | None]:
+    """The MPC's path at each observation of an episode, which keeps none: it plans them again."""
+    if not draws_plan(policy.task):
+        yield from [None] * len(observations)
+        return
+    state = None
+    for observation in observations:
+        _, state = policy.predict(observation, state)
+        yield policy.path(state)
+
+
+def write_video(
+    path: FilePath, policy: MpcPolicy, episodes: Episode, progress: bool = True
+) -> None:
+    """Render the first of a batch of episodes, to be played in real time."""
     check_video_path(path)
-    ends = range(1, len(jax.tree.leaves(states)[0]) + 1)
+    task, states = policy.task, visited_states(episodes)
+    count = len(jax.tree.leaves(states)[0])
+    plans = planned_paths(policy, np.asarray(episodes.observations[0, :count]))
     frames = (
-        task.render(take(states, slice(end)))
-        for end in tqdm(ends, unit="frame", desc="rendering", disable=not progress)
+        render_frame(task, take(states, slice(index + 1)), plan)
+        for index, plan in enumerate(
+            tqdm(plans, "rendering", count, unit="frame", disable=not progress)
+        )
     )
     write = _write_gif if Path(path).suffix.lower() == ".gif" else _write_mp4
     with replacing(path) as partial:

@@ -12,11 +12,13 @@ if any(os.path.isfile(os.path.join(__path__[0], link)) for link in ("envs", "pol
     )
 
 from turbompc_gym.envs.host import on_host
-from turbompc_gym.envs.mpc import Inputs, Mpc, Weight
+from turbompc_gym.envs.mpc import Inputs, Mpc, Network, Weight
+from turbompc_gym.envs.plant import PlantParameter
 from turbompc_gym.envs.registry import make_task, register_task
 from turbompc_gym.envs.task import Episode, Task, Transition
 from turbompc_gym.exporting import export
-from turbompc_gym.policies.policy import MpcPolicy, PolicyState, load_policy, make_policy
+from turbompc_gym.policies.making import load_policy, make_policy
+from turbompc_gym.policies.policy import MpcPolicy, PolicyState
 from turbompc_gym.policies.rollout import rollout
 from turbompc_gym.solver import (
     Cone,
@@ -52,7 +54,9 @@ __all__ = [
     "Mpc",
     "MpcActionWrapper",
     "MpcPolicy",
+    "Network",
     "Options",
+    "PlantParameter",
     "PolicyState",
     "Problem",
     "SafetyFilter",

@@ -1,13 +1,15 @@
 """Any task as a `gymnasium.Env`."""
 
+from collections.abc import Mapping
 from functools import partial
+from types import MappingProxyType
 
 import gymnasium as gym
 import numpy as np
 
 from turbompc_gym.common.arguments import float_array
 from turbompc_gym.common.forks import refuse_forked_process
-from turbompc_gym.common.trees import stack, to_host
+from turbompc_gym.common.trees import to_host
 from turbompc_gym.envs.faces import stepping
 from turbompc_gym.envs.faces.lanes import lane_options
 from turbompc_gym.envs.registry import TaskLike
@@ -17,6 +19,8 @@ from turbompc_gym.solver.runtime.closures import jit_with_data
 
 class TaskEnv(stepping.TaskFace, gym.Env):
     """One lane, with NumPy in and out. `gym.make` adds the time limit."""
+
+    _plant: Mapping[str, np.ndarray] = MappingProxyType({})
 
     def __init__(self, task: TaskLike, render_mode: str | None = None, **arguments: object) -> None:
         super().__init__(task, render_mode, arguments)
@@ -41,9 +45,10 @@ class TaskEnv(stepping.TaskFace, gym.Env):
             stream = np.asarray(self._lane.stream)
         super().reset(seed=None if seed is None else int(seed))
         lane, observation = self._compiled_reset(stream, chosen)
-        self._history = []
+        self._history, self._plan = [], None
         self._keep(lane)
-        return np.array(observation), {}
+        self._plant = to_host(lane.plant)
+        return np.array(observation), self._plant_info()
 
     def step(self, action: object) -> tuple[np.ndarray, float, bool, bool, stepping.Info]:
         if self._lane is None:
@@ -53,10 +58,14 @@ class TaskEnv(stepping.TaskFace, gym.Env):
         self._keep(lane)
         observation, reward, terminated, info = to_host(time_step)
         info = {name: value[()] for name, value in info.items()}
-        return observation, float(reward), bool(terminated), False, info
+        return observation, float(reward), bool(terminated), False, info | self._plant_info()
 
     def render(self) -> stepping.Array:
-        return self.task.render(stack(self._history)) if self._can_render() else None
+        return self._frame(self._history) if self._can_render() else None
+
+    def _plant_info(self) -> stepping.Info:
+        values = {name: value.copy()[()] for name, value in self._plant.items()}
+        return {"plant": values} if values else {}
 
     def _keep(self, lane: stepping.Lane) -> None:
         self._lane = lane

@@ -31,12 +31,16 @@ _HARMLESS = (
 
 def warn_of_wrappers(env: object) -> None:
     """For a public function that works on the task inside `env`. The warning names its caller."""
-    if names := dict.fromkeys(_changing(env)):
+    if names := changing_wrappers(env):
         warnings.warn(
             f"this environment's observations or actions are changed by {' and '.join(names)}, "
             "but an MPC works with the task's own, in physical units: leave the wrapper out",
             stacklevel=3,
         )
+
+
+def changing_wrappers(env: object) -> list[str]:
+    return list(dict.fromkeys(_changing(env)))
 
 
 def _changing(layer: object) -> Iterator[str]:
@@ -51,7 +55,7 @@ def _changing(layer: object) -> Iterator[str]:
         yield from (name for name in names if name in known)
     elif (inner := _inside(layer)) is not None:
         normalises = vars(layer).get("norm_obs")  # Stable-Baselines3's VecNormalize
-        new_spaces = _spaces(layer) != _spaces(inner) and type(layer) not in _HARMLESS
+        new_spaces = lane_spaces(layer) != lane_spaces(inner) and type(layer) not in _HARMLESS
         if _is_changing(type(layer)) or normalises or new_spaces:
             yield type(layer).__name__
         yield from _changing(inner)
@@ -68,8 +72,8 @@ def _is_changing(kind: type) -> bool:
     return issubclass(kind, _CHANGING) and kind not in _HARMLESS
 
 
-def _spaces(layer: Any) -> tuple[gym.Space, gym.Space]:
-    """Of one lane."""
+def lane_spaces(layer: Any) -> tuple[gym.Space, gym.Space]:
+    """The observation and action spaces of one lane."""
     if isinstance(layer, vector.VectorEnv):
         return layer.single_observation_space, layer.single_action_space
     return layer.observation_space, layer.action_space

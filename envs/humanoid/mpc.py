@@ -18,7 +18,8 @@ DISTURBANCE = np.repeat([0.1, 0.2, 0.6, 1.0], 3)  # the size of a large one: m, 
 
 def stage_cost(x: jax.Array, u: jax.Array, weights: Weights, t: jax.Array) -> jax.Array:
     tracking = weights["state"] @ (x - body.REST_STATE) ** 2
-    return tracking + FORCE_WEIGHT * jnp.sum((u - body.REST_FORCES) ** 2)
+    rest_forces = body.REST_FORCES * (weights.get("mass", body.MASS) / body.MASS)
+    return tracking + FORCE_WEIGHT * jnp.sum((u - rest_forces) ** 2)
 
 
 class BalanceMpc(Mpc):
@@ -26,19 +27,22 @@ class BalanceMpc(Mpc):
     # A robot that can still be saved needs far fewer. A falling one would hold up its whole batch.
     options = Options(max_iterations=20, max_qp_iterations=30)
 
-    def __init__(self, horizon: int) -> None:
+    def __init__(self, horizon: int, learn_model: bool = False) -> None:
         problem = Problem(
             horizon=horizon,
             state_dim=12,
             control_dim=6,
-            dynamics=rk4(lambda x, u, weights, t: body.state_rate(x, u), DT),
+            dynamics=rk4(lambda x, u, w, t: body.state_rate(x, u, w.get("mass", body.MASS)), DT),
             cost=stage_cost,
             terminal_cost=stage_cost,
             constraints=[control_bounds(body.MIN_FORCES, body.MAX_FORCES)],
             state_scale=DISTURBANCE,
             control_scale=100.0,
         )
-        super().__init__(problem, {"state": Weight(EXPERT_WEIGHTS)})
+        model = {"mass": Weight(body.MASS, body.MASS / 2, 2 * body.MASS, model=True)}
+        super().__init__(
+            problem, {"state": Weight(EXPERT_WEIGHTS)} | (model if learn_model else {})
+        )
 
     def cold_guess(self, inputs: Inputs) -> Guess:
         stages = (self.problem.horizon + 1, 1)

@@ -23,8 +23,11 @@ def place(qpos: jax.Array, qvel: jax.Array) -> g1.Robot:
     )
 
 
-def step(robot: g1.Robot, forces: jax.Array, push: jax.Array) -> g1.Robot:
+def step(
+    robot: g1.Robot, forces: jax.Array, push: jax.Array, build: g1.Build | None = None
+) -> g1.Robot:
     model, data = _scene()
+    model = model if build is None else model.replace(**g1.changed_fields(model, build))
     data = data.replace(
         ctrl=joint_torques(robot.qpos, forces),
         xfrc_applied=data.xfrc_applied.at[g1.PELVIS, :2].set(push),

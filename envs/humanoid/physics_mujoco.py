@@ -23,11 +23,14 @@ def place(qpos: jax.Array, qvel: jax.Array) -> g1.Robot:
     return g1.Robot(qpos, qvel, jnp.zeros_like(qvel), *_in_mujoco(_measure, [9], qpos, qvel))
 
 
-def step(robot: g1.Robot, forces: jax.Array, push: jax.Array) -> g1.Robot:
+def step(
+    robot: g1.Robot, forces: jax.Array, push: jax.Array, build: g1.Build | None = None
+) -> g1.Robot:
     """One control step with these foot forces as the command, and a force on the pelvis."""
     sizes = [len(field) for field in robot]
+    inputs = (robot.qpos, robot.qvel, robot.warm_start, forces, push)
     return g1.Robot(
-        *_in_mujoco(_step, sizes, robot.qpos, robot.qvel, robot.warm_start, forces, push)
+        *_in_mujoco(_step, sizes, *inputs, *([] if build is None else [jnp.array(build)]))
     )
 
 
@@ -66,7 +69,8 @@ def _model() -> mujoco.MjModel:
 
 
 @lru_cache(maxsize=8)
-def _batch(lanes: int) -> Batch:
+def _batch(lanes: int, for_builds: bool = False) -> Batch:
+    """One for builds gets its own copy of the model in each lane, and the other stays nominal."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     batch = Batch(_model(), lanes, nthread=min(lanes, cores or 1))
     for field in ("qfrc_bias", "cdof", "site_xpos", "sensordata"):
@@ -112,10 +116,19 @@ def _step(
     warm_start: np.ndarray,
     forces: np.ndarray,
     push: np.ndarray,
+    builds: np.ndarray | None = None,
 ) -> list[np.ndarray]:
+    torques, nominal = _torques(batch, qpos, forces), batch
+    if builds is not None:
+        batch = _batch(len(builds), for_builds=True)
+        batch.qpos = qpos
+        for field, values in g1.changed_fields(_model(), g1.Build(*builds.T)).items():
+            batch.expand(field)[:] = values
     # The model's actuators add the PD term, so it is integrated implicitly and limited with these.
-    batch.ctrl = _torques(batch, qpos, forces)
+    batch.ctrl = torques
     batch.qvel, batch.qacc_warmstart = qvel, warm_start
     batch.xfrc_applied[:, g1.PELVIS, :2] = push
     batch.step(nstep=g1.PHYSICS_STEPS, stage=_UP_TO_VELOCITIES)
-    return [batch.qpos, batch.qvel, batch.qacc_warmstart, batch.sensordata]
+    # A robot works out its momentum from its joints, by the nominal model.
+    sensed = [batch.sensordata] if builds is None else _measure(nominal, batch.qpos, batch.qvel)
+    return [batch.qpos, batch.qvel, batch.qacc_warmstart, *sensed]

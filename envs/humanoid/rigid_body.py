@@ -22,11 +22,11 @@ MAX_FORCES = np.tile([240.0, 240.0, 400.0], 2)
 _GYROSCOPIC = (np.roll(INERTIA, 1) - np.roll(INERTIA, -1)) / INERTIA  # (Iz - Iy) / Ix, and so on
 
 
-def state_rate(state: jax.Array, forces: jax.Array) -> jax.Array:
+def state_rate(state: jax.Array, forces: jax.Array, mass: float | jax.Array = MASS) -> jax.Array:
     position, angles, velocity, spin = state.reshape(4, 3)
     left, right = forces.reshape(2, 3)
     total = left + right
-    acceleration = total / MASS - np.array([0.0, 0.0, GRAVITY])
+    acceleration = total / mass - np.array([0.0, 0.0, GRAVITY])
     # As in the paper, the torque is not rotated into the body frame.
     torque = jnp.cross(FEET[0], left) + jnp.cross(FEET[1], right) - jnp.cross(position, total)
     # Euler's equations. Each product of two variables adds to the Hessian's cost, so none repeats.

@@ -2,11 +2,12 @@
 
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from turbompc_gym.envs.humanoid.rigid_body import INERTIA, REST_STATE
 
@@ -19,6 +20,9 @@ PHYSICS_STEPS = 10  # of 2.5 ms, in one control step
 PELVIS = 1  # the root body, so its subtree is the whole robot
 FOOT_SITES = ("left_foot", "right_foot")
 BASE_DOFS = 6
+FRICTION = 0.6  # of the soles, in the model
+_MASSES = ("body_mass", "body_inertia", "body_subtreemass", "dof_armature")
+_INVERSE_MASSES = ("body_invweight0", "dof_invweight0")
 
 
 class Robot(NamedTuple):
@@ -26,6 +30,27 @@ class Robot(NamedTuple):
     qvel: jax.Array  # (NV,)
     warm_start: jax.Array  # (NV,), the accelerations from which the contact solver starts
     momentum: jax.Array  # (9,): the centre of mass, its velocity, the angular momentum about it
+
+
+class Build(NamedTuple):
+    """How a plant differs from the model. The joints' controller does not know of it."""
+
+    heaviness: ArrayLike  # multiplies every mass and inertia
+    friction: ArrayLike  # of the soles
+
+
+def changed_fields(model: Any, build: Build) -> dict[str, Any]:
+    """Those of MuJoCo's or MJX's model, with what is derived from them. For one build, or rows."""
+
+    def spread(value: Any, field: str) -> Any:
+        return value.reshape(value.shape + (1,) * getattr(model, field).ndim)
+
+    heaviness: Any = build.heaviness
+    fields = {f: getattr(model, f) * spread(heaviness, f) for f in _MASSES}
+    fields |= {f: getattr(model, f) / spread(heaviness, f) for f in _INVERSE_MASSES}
+    sliding = np.array([1.0, 0.0, 0.0])
+    others = model.geom_friction * (1 - sliding)
+    return fields | {"geom_friction": others + sliding * spread(build.friction, "geom_friction")}
 
 
 def load_model() -> "mujoco.MjModel":

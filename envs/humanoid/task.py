@@ -13,9 +13,19 @@ from jax.typing import ArrayLike
 
 from turbompc_gym.common.arguments import check_choice, float_array
 from turbompc_gym.envs.humanoid.mpc import DISTURBANCE, DT, BalanceMpc
-from turbompc_gym.envs.humanoid.rigid_body import MAX_FORCES, MIN_FORCES, REST_STATE
-from turbompc_gym.envs.humanoid.robot import NQ, NV, Robot, load_model, rigid_body_state, standing
+from turbompc_gym.envs.humanoid.rigid_body import MASS, MAX_FORCES, MIN_FORCES, REST_STATE
+from turbompc_gym.envs.humanoid.robot import (
+    FRICTION,
+    NQ,
+    NV,
+    Build,
+    Robot,
+    load_model,
+    rigid_body_state,
+    standing,
+)
 from turbompc_gym.envs.mpc import Mpc
+from turbompc_gym.envs.plant import PlantParameter, plant_ranges
 from turbompc_gym.envs.task import Episode, Task, Transition
 
 if TYPE_CHECKING:
@@ -72,6 +82,9 @@ class Humanoid(Task):
     End:
         When the pelvis sinks or tilts too far, and at the time limit.
 
+    Plant:
+        The robot's `mass` (33.34 kg), which scales every link, and the soles' `friction` (0.6).
+
     Args:
         physics: "mujoco", or "mjx" on JAX's device. "auto" takes MuJoCo if JAX runs on a CPU.
 
@@ -90,6 +103,11 @@ class Humanoid(Task):
         {"imitation": {"start": "weights", "training_options": TRAINING_OPTIONS}}
     )
     evaluation_episodes = 32
+
+    mass, friction = MASS, FRICTION
+    plant_parameters = MappingProxyType(
+        dict.fromkeys(["mass", "friction"], PlantParameter(above=0))
+    )
 
     def __init__(self, physics: str = "auto") -> None:
         check_choice("physics", physics, ["auto", "mujoco", "mjx"])
@@ -111,7 +129,10 @@ class Humanoid(Task):
     def step(self, state: State, action: jax.Array, key: jax.Array) -> Transition:
         pushing = (state.steps >= PUSH_START) & (state.steps < PUSH_END)
         push = jnp.where(pushing, state.push, 0.0)
-        robot = self._simulator.step(state.robot, action, push)
+        build = Build(jnp.asarray(self.mass / MASS), jnp.asarray(self.friction))
+        robot = self._simulator.step(
+            state.robot, action, push, build if plant_ranges(self) else None
+        )
         upright = is_upright(robot)
         reward = jnp.where(upright, 1.0 - tracking_cost(robot), 0.0)
         following = State(robot, state.push, state.steps + 1)
@@ -120,8 +141,8 @@ class Humanoid(Task):
     def observe(self, state: State) -> jax.Array:
         return jnp.concatenate([rigid_body_state(state.robot), state.robot.qpos, state.robot.qvel])
 
-    def mpc(self, horizon: int = 20) -> Mpc:
-        return BalanceMpc(horizon)
+    def mpc(self, horizon: int = 20, *, learn_model: bool = False) -> Mpc:
+        return BalanceMpc(horizon, learn_model)
 
     def check_options(self, options: Mapping[str, np.ndarray]) -> None:
         if "push" in options and np.abs(options["push"]).max() > MAX_PUSH:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.envs.mpc import Inputs, Mpc, Weight, Weights
+from turbompc_gym.envs.mpc import Inputs, Mpc, Weight, Weights, between, resampled
 from turbompc_gym.envs.racing import vehicle as car
 from turbompc_gym.envs.racing.reference import reference
 from turbompc_gym.envs.racing.simulator import RAMP
@@ -163,27 +163,19 @@ class RacingMpc(Mpc):
         return Guess(states.at[0].set(inputs.x0), controls.at[0].set(inputs.u0))
 
     def shift(self, plan: Solution, planned_at: jax.Array, observation: jax.Array) -> Solution:
-        # The shortest way round, so that a position given modulo the lap works too.
-        lap = self.track.length_as_data()
-        ahead = observation[POSITION] - planned_at[POSITION]
-        moved = (ahead + lap / 2) % lap - lap / 2
+        moved = self.track.distance(planned_at[POSITION], observation[POSITION])
         nodes = moved / self.spacing + jnp.arange(self.problem.horizon + 1)
-        states, controls = _between(plan.states, nodes), _between(plan.controls, nodes)
-        states = states.at[0, :TIME].set(observation[:TIME]).at[:, TIME].add(-states[0, TIME])
-        return plan._replace(
-            states=states,
-            controls=controls.at[0].set(observation[CONTROL]),
-            costates=_between(plan.costates, nodes[:-1]),
-            # Their signs are the active set, which interpolation would smear.
-            multipliers=_between(plan.multipliers, jnp.round(nodes)),
-        )
+        return starting_at(observation, resampled(plan, nodes))
 
     def action(self, plan: Solution) -> jax.Array:
-        return _between(plan.controls, jnp.array([RAMP / self.spacing]))[0]
+        return between(plan.controls, jnp.array([RAMP / self.spacing]))[0]
+
+    def path(self, plan: Solution, planned_at: jax.Array) -> jax.Array:
+        nodes = planned_at[POSITION] + self.spacing * jnp.arange(self.problem.horizon + 1)
+        return jnp.column_stack([plan.states, nodes])
 
 
-def _between(rows: jax.Array, nodes: jax.Array) -> jax.Array:
-    """Interpolate at fractional row numbers, holding the first row and the last."""
-    nodes = jnp.clip(nodes, 0, len(rows) - 1)
-    before = jnp.minimum(jnp.floor(nodes).astype(jnp.int32), len(rows) - 2)
-    return rows[before] + (nodes - before)[:, None] * (rows[before + 1] - rows[before])
+def starting_at(observation: jax.Array, plan: Solution) -> Solution:
+    """A moved plan, with the car's state and control at its first node, and time from zero."""
+    states = plan.states.at[0, :TIME].set(observation[:TIME]).at[:, TIME].add(-plan.states[0, TIME])
+    return plan._replace(states=states, controls=plan.controls.at[0].set(observation[CONTROL]))

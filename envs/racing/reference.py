@@ -3,6 +3,7 @@
 import numpy as np
 
 from turbompc_gym.envs.racing import vehicle as car
+from turbompc_gym.envs.racing.pace import Sweep, squared_speeds
 from turbompc_gym.envs.racing.track import Track
 
 TOP_SPEED = 30.0  # m/s
@@ -13,14 +14,23 @@ FRONT_BRAKE_SHARE = 0.7
 
 
 def reference(track: Track) -> tuple[np.ndarray, np.ndarray]:
-    """Tables of states, (n, 8), and controls, (n, 3), in steady cornering at friction 1."""
+    """Tables of states, (n, 8), and controls, (n, 3)."""
+    sweeps = [Sweep(1, ACCELERATION), Sweep(-1, BRAKING)]
+    squared = squared_speeds(track, np.array([CORNERING]), TOP_SPEED, sweeps)[:, 0]
+    smooth = np.convolve(np.pad(squared, 4, mode="wrap"), np.full(9, 1 / 9), mode="valid")
+    return steady_cornering(track, smooth, 1.0)
+
+
+def steady_cornering(
+    track: Track, squared: np.ndarray, friction: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states and controls along the centre line at these squared speeds."""
     curvature = track.curvature
-    squared = _squared_speed(track)
     speed = np.sqrt(squared)
     acceleration = (np.roll(squared, -1) - np.roll(squared, 1)) / (4 * track.spacing)
 
     # Fiala's law, inverted: the share of an axle's stiffness that is left at this cornering force.
-    z = 1 - np.cbrt(1 - np.minimum(squared * np.abs(curvature) / car.GRAVITY, 0.95))
+    z = 1 - np.cbrt(1 - np.minimum(squared * np.abs(curvature) / (friction * car.GRAVITY), 0.95))
     softening = 1 - z + z**2 / 3
     front_force = car.MASS * squared * curvature * car.REAR_ARM / car.WHEELBASE
     rear_force = car.MASS * squared * curvature * car.FRONT_ARM / car.WHEELBASE
@@ -38,16 +48,3 @@ def reference(track: Track) -> tuple[np.ndarray, np.ndarray]:
     states = [speed * curvature, speed, sideslip, rim_speed / car.WHEEL_RADIUS, load_transfer]
     controls = [steering, car.WHEEL_RADIUS * rear_push, car.WHEEL_RADIUS * front_push]
     return np.column_stack([*states, np.zeros((len(speed), 3))]), np.column_stack(controls)
-
-
-def _squared_speed(track: Track) -> np.ndarray:
-    """The cornering limit, lowered to what accelerating and braking in a friction ellipse reach."""
-    curvature = np.abs(track.curvature)
-    squared = np.minimum(TOP_SPEED**2, CORNERING / np.maximum(curvature, 1e-6))
-    count = len(squared)
-    for direction, limit in ((1, ACCELERATION), (-1, BRAKING)):
-        for step in range(2 * count):  # the second lap carries the limit over the start line
-            here, ahead = direction * step % count, direction * (step + 1) % count
-            room = max(0.0, 1 - (squared[here] * curvature[here] / CORNERING) ** 2) ** 0.5
-            squared[ahead] = min(squared[ahead], squared[here] + 2 * track.spacing * limit * room)
-    return np.convolve(np.pad(squared, 4, mode="wrap"), np.full(9, 1 / 9), mode="valid")

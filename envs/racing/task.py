@@ -1,7 +1,9 @@
 """The racing task: scenarios, reward and termination."""
 
+import math
 import os
 from collections.abc import Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,14 +15,25 @@ from gymnasium.spaces import Box
 from turbompc_gym.common.arguments import float_array, positive_number, whole_number
 from turbompc_gym.common.figures import rasterise
 from turbompc_gym.envs.mpc import Mpc
-from turbompc_gym.envs.racing.controller import RacingMpc
+from turbompc_gym.envs.plant import PlantParameter, plant_ranges
+from turbompc_gym.envs.racing.adaptive import AdaptiveMpc
+from turbompc_gym.envs.racing.controller import TIME, RacingMpc
 from turbompc_gym.envs.racing.drawing import draw_run
+from turbompc_gym.envs.racing.laps import lap_metrics
+from turbompc_gym.envs.racing.minimum_lap import Lap, minimum_lap
 from turbompc_gym.envs.racing.reference import reference
 from turbompc_gym.envs.racing.simulator import PERIOD, RAMP, advance
 from turbompc_gym.envs.racing.track import Track, drivable_track, oval
 from turbompc_gym.envs.racing.track_file import read_track
-from turbompc_gym.envs.racing.vehicle import CONTROL_LOWER, CONTROL_UPPER, WHEEL_RADIUS, Motion
-from turbompc_gym.envs.task import Episode, Task, Transition
+from turbompc_gym.envs.racing.vehicle import (
+    CONTROL_LOWER,
+    CONTROL_UPPER,
+    NOMINAL,
+    WHEEL_RADIUS,
+    Car,
+    Motion,
+)
+from turbompc_gym.envs.task import Episode, ResetOptions, Task, Transition
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,6 +47,8 @@ FRICTION_RANGE = (0.7, 1.4)
 SPEED_RANGE = (11.0, 20.0)  # m/s
 OVAL_START_RANGE = (95.0, 135.0)  # m, on the first straight
 NOMINAL_FRICTION, NOMINAL_SPEED, OVAL_START = 1.05, 18.0, 115.0
+# The standard evaluation on a track from a file lasts as long as this many laps of the reference.
+FILE_LAPS, FILE_EPISODES = 1.5, 8
 
 
 class State(NamedTuple):
@@ -65,6 +80,10 @@ class Racing(Task):
     End:
         When the car leaves the track, spins or all but stops, and at the time limit.
 
+    Plant:
+        `friction`, `mass`, `yaw_inertia`, `front_stiffness`, `rear_stiffness` and `drag`. From
+        `change_time` seconds on, the friction is multiplied by `friction_change`.
+
     Args:
         track: A track file's path, or its rows as an array. By default, an oval.
         scale: Multiplies every length of `track`; 10 for a 1:10 model.
@@ -85,7 +104,13 @@ class Racing(Task):
     trainer = "bayes"
     # The reward alone hardly minds a crash in the last steps. 100 is more than tuning can gain.
     training = MappingProxyType({"bayes": {"crash_penalty": 100.0}})
-    evaluation_options = MappingProxyType({"friction_range": (0.8, 1.4)})
+
+    friction, friction_change, change_time = NOMINAL_FRICTION, 1.0, 0.0
+    mass, yaw_inertia, front_stiffness, rear_stiffness, drag = NOMINAL
+    plant_parameters = MappingProxyType(
+        dict.fromkeys(["friction", *Car._fields, "friction_change"], PlantParameter(above=0))
+        | dict.fromkeys(["drag", "change_time"], PlantParameter(at_least=0))
+    )
 
     def __init__(self, track: str | None = None, scale: float = 1.0) -> None:
         scale = positive_number("scale", scale)
@@ -98,7 +123,12 @@ class Racing(Task):
         high = np.concatenate([np.full(8, np.inf), CONTROL_UPPER, [np.inf]])
         self.observation_space = Box(low, high, dtype=np.float64)
         self.action_space = Box(CONTROL_LOWER, CONTROL_UPPER, dtype=np.float64)
-        self.tuning_scenarios = self._tuning_scenarios()
+        if not self.is_oval:
+            lap_time = np.sum(self.track.spacing / self.reference_speed)
+            self.evaluation_episodes = FILE_EPISODES
+            self.evaluation_steps = max(
+                math.ceil(FILE_LAPS * lap_time / PERIOD), self.episode_steps
+            )
 
     def _load(self, source: object, scale: float) -> Track:
         is_path = isinstance(source, str | os.PathLike)
@@ -109,17 +139,30 @@ class Racing(Task):
         except ValueError as error:
             raise ValueError(f"{source}: {error}" if is_path else str(error)) from error
 
-    def _tuning_scenarios(self) -> dict[str, np.ndarray]:
-        friction = np.array([0.75, 0.95, 1.15, 1.35])
+    @property
+    def _plant_sets_friction(self) -> bool:
+        return "friction" in plant_ranges(self)
+
+    @cached_property
+    def evaluation_options(self) -> ResetOptions:  # type: ignore[override]
+        return {} if self._plant_sets_friction else {"friction_range": (0.8, 1.4)}
+
+    @cached_property
+    def tuning_scenarios(self) -> dict[str, np.ndarray]:  # type: ignore[override]
+        road = {} if self._plant_sets_friction else {"friction": np.array([0.75, 0.95, 1.15, 1.35])}
         if not self.is_oval:
-            return {"friction": friction, "position": self.track.length * np.arange(4) / 4}
+            return road | {"position": self.track.length * np.arange(4) / 4}
         position, speed = np.array([100.0, 130.0, 110.0, 120.0]), np.array([16.0, 12.0, 20.0, 15.0])
-        return {"friction": friction, "position": position, "speed": speed}
+        return road | {"position": position, "speed": speed}
 
     def check_options(self, options: Mapping[str, np.ndarray]) -> None:
         for first, second in (("state", "speed"), ("friction", "friction_range")):
             if first in options and second in options:
                 raise ValueError(f"give the reset option {first!r} or {second!r}, not both")
+        if "friction_range" in options and self._plant_sets_friction:
+            raise ValueError(
+                "give the reset option 'friction_range' or the plant's friction, not both"
+            )
         for name in ("friction", "friction_range"):
             if name in options and (options[name] <= 0).any():
                 raise ValueError(f"the reset option {name!r} must be positive")
@@ -139,6 +182,8 @@ class Racing(Task):
                 friction = options.get("friction", jnp.array(NOMINAL_FRICTION))
             position = options.get("position", jnp.array(OVAL_START if self.is_oval else 0.0))
             speed = jnp.array(NOMINAL_SPEED)
+        if self._plant_sets_friction:
+            friction = jnp.asarray(self.friction)
         if not self.is_oval:  # a start may lie in a hairpin
             speed = jnp.minimum(speed, self.track.look_up(self.reference_speed, position))
         speed = options.get("speed", speed)
@@ -146,8 +191,14 @@ class Racing(Task):
         return State(options.get("state", rolling), jnp.zeros(3), position, friction)
 
     def step(self, state: State, action: jax.Array, key: jax.Array) -> Transition:
+        if self._plant_sets_friction:  # Brax's autoreset plays an old start on a new plant
+            state = state._replace(friction=jnp.asarray(self.friction))
+        # Half a period's grace, because the clock is a sum of rounded steps.
+        changed = Motion(*state.x).time + PERIOD / 2 > self.change_time
+        friction = state.friction * jnp.where(changed, self.friction_change, 1.0)
+        car = Car(*(getattr(self, name) for name in Car._fields))
         x, position, control = advance(
-            self.track, state.x, state.position, state.control, action, state.friction
+            self.track, state.x, state.position, state.control, action, friction, car
         )
         # The last finite state stands in for a broken one, so observations stay in their space.
         finite = jnp.isfinite(x).all() & jnp.isfinite(position)
@@ -166,10 +217,16 @@ class Racing(Task):
     def observe(self, state: State) -> jax.Array:
         return jnp.concatenate([state.x, state.control, state.position[None]])
 
-    def mpc(self, horizon: int = 20, spacing: float = 3.0) -> Mpc:
-        """The minimum-time MPC, with `horizon` intervals of `spacing` metres."""
+    def mpc(self, horizon: int = 20, spacing: float = 3.0, *, adaptive: bool = False) -> Mpc:
+        """The minimum-time MPC, with `horizon` intervals of `spacing` metres.
+
+        With `adaptive` it estimates the friction. It then has twice as many intervals, and they
+        grow with the speed.
+        """
         horizon = whole_number("horizon", horizon, most=MAX_HORIZON)
         spacing = positive_number("spacing", spacing)
+        if adaptive:
+            return AdaptiveMpc(self.track, 2 * horizon, spacing)
         if horizon * spacing < RAMP:
             raise ValueError(
                 f"horizon times spacing is {horizon * spacing:g} m, but the action is the control "
@@ -177,14 +234,28 @@ class Racing(Task):
             )
         return RacingMpc(self.track, horizon, spacing)
 
+    def minimum_lap(self, friction: float = NOMINAL_FRICTION) -> Lap:
+        """Solves for the nominal car's fastest flying lap, which no controller should beat.
+
+        Args:
+            friction: Of the road.
+
+        Returns:
+            The lap's `time` and `status`, and its `positions`, `states` and `controls`.
+        """
+        return minimum_lap(self.track, positive_number("friction", friction))
+
     def summarise(self, episodes: Episode) -> dict[str, float]:
         speeds = np.mean(episodes.info["speed"], axis=-1, where=np.asarray(episodes.alive))
+        clock = episodes.states.x[..., TIME]
         distances = episodes.states.position[:, -1] - episodes.states.position[:, 0]
         return {
             "mean_speed": float(speeds.mean()),
             "mean_laps": float(distances.mean() / self.track.length),
             "crashes": int(episodes.terminated.sum()),
-        }
+        } | (
+            {} if self.is_oval else lap_metrics(episodes.states.position, clock, self.track.length)
+        )
 
     def draw(self, figure: "Figure", states: State) -> None:
         draw_run(figure, self.track, self.reference_speed, states.position, Motion(*states.x.T))

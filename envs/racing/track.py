@@ -39,6 +39,11 @@ class Track(NamedTuple):
         """For compiled code, which then serves other tracks too."""
         return as_data(np.array([self.length]))[0]
 
+    def distance(self, start: jax.Array, end: jax.Array) -> jax.Array:
+        """The shortest way round, so that a position given modulo the lap works too."""
+        lap = self.length_as_data()
+        return (end - start + lap / 2) % lap - lap / 2
+
     def look_up(self, table: np.ndarray, position: ArrayLike) -> jax.Array:
         """Interpolate a table with a row per sample, linearly and modulo the lap."""
         size = _LEAST_ROWS * math.ceil((len(table) + 1) / _LEAST_ROWS)

@@ -51,27 +51,65 @@ class Control(NamedTuple):
     front_torque: jax.Array  # tau_f <= 0, N m
 
 
+class Car(NamedTuple):
+    """What a plant may change."""
+
+    mass: float | jax.Array = MASS
+    yaw_inertia: float | jax.Array = YAW_INERTIA
+    front_stiffness: float | jax.Array = FRONT_STIFFNESS
+    rear_stiffness: float | jax.Array = REAR_STIFFNESS
+    drag: float | jax.Array = DRAG
+
+
+NOMINAL = Car()
+
+
+class Axle(NamedTuple):
+    """The force on an axle in the body frame, N, and how hard its tyres work."""
+
+    x: jax.Array
+    y: jax.Array
+    # Fiala's z: the force is the share 1 - (1 - z)^3 of the grip, and the tyre slides beyond 1.
+    saturation: jax.Array
+
+
+def axles(
+    motion: Motion,
+    control: Control,
+    front_friction: float | jax.Array,
+    rear_friction: float | jax.Array,
+    car: Car = NOMINAL,
+) -> tuple[Axle, Axle]:
+    """The front and the rear."""
+    r, v, beta, omega, load, *_ = motion
+    forward, sideways = v * jnp.cos(beta), v * jnp.sin(beta)
+    front_grip = front_friction * (car.mass * GRAVITY * REAR_ARM / WHEELBASE - load)
+    rear_grip = rear_friction * (car.mass * GRAVITY * FRONT_ARM / WHEELBASE + load)
+    return (
+        _front(forward, sideways + FRONT_ARM * r, control, front_grip, car.front_stiffness),
+        _rear(forward, sideways - REAR_ARM * r, omega, rear_grip, car.rear_stiffness),
+    )
+
+
 def rates(
     motion: Motion,
     control: Control,
     curvature: ArrayLike,
     front_friction: float | jax.Array,
     rear_friction: float | jax.Array,
+    car: Car = NOMINAL,
 ) -> tuple[Motion, jax.Array]:
     """The time derivatives of the state and of the distance along the track."""
-    r, v, beta, omega, load, offset, course, _ = motion
+    r, v, beta, _, load, offset, course, _ = motion
     cos_beta, sin_beta = jnp.cos(beta), jnp.sin(beta)
-    forward, sideways = v * cos_beta, v * sin_beta
-    front_grip = front_friction * (MASS * GRAVITY * REAR_ARM / WHEELBASE - load)
-    rear_grip = rear_friction * (MASS * GRAVITY * FRONT_ARM / WHEELBASE + load)
-    front_x, front_y = _front_force(forward, sideways + FRONT_ARM * r, control, front_grip)
-    rear_x, rear_y = _rear_force(forward, sideways - REAR_ARM * r, omega, rear_grip)
+    front, rear = axles(motion, control, front_friction, rear_friction, car)
+    (front_x, front_y, _), (rear_x, rear_y, _) = front, rear
     total_x, total_y = front_x + rear_x, front_y + rear_y
-    turn = (total_y * cos_beta - total_x * sin_beta) / (MASS * v)
+    turn = (total_y * cos_beta - total_x * sin_beta) / (car.mass * v)
     progress = v * jnp.cos(course) / (1 - curvature * offset)
     derivative = Motion(
-        yaw_rate=(FRONT_ARM * front_y - REAR_ARM * rear_y) / YAW_INERTIA,
-        speed=(total_x * cos_beta + total_y * sin_beta - DRAG * v**2) / MASS,
+        yaw_rate=(FRONT_ARM * front_y - REAR_ARM * rear_y) / car.yaw_inertia,
+        speed=(total_x * cos_beta + total_y * sin_beta - car.drag * v**2) / car.mass,
         sideslip=turn - r,
         wheel_speed=(control.rear_torque - WHEEL_RADIUS * rear_x) / DRIVELINE_INERTIA,
         load_transfer=(MASS_HEIGHT * total_x / WHEELBASE - load) / LOAD_LAG,
@@ -82,29 +120,36 @@ def rates(
     return derivative, progress
 
 
-def _front_force(
-    forward: jax.Array, sideways: jax.Array, control: Control, grip: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The front axle's force in the body frame, from the axle's velocity in that frame."""
+def _front(
+    forward: jax.Array, sideways: jax.Array, control: Control, grip: jax.Array, stiffness: ArrayLike
+) -> Axle:
+    """From the axle's velocity in the body frame."""
     cos, sin = jnp.cos(control.steering), jnp.sin(control.steering)
     # Braking takes at most 95% of the grip, so some is always left for steering.
     share = 0.95 * jnp.tanh(control.front_torque / (0.95 * WHEEL_RADIUS * grip))
     slip = (sideways * cos - forward * sin) / jnp.sqrt((forward * cos + sideways * sin) ** 2 + 1)
     along = share * grip
-    across = -_force_per_slip(FRONT_STIFFNESS, grip * jnp.sqrt(1 - share**2), slip**2) * slip
-    return along * cos - across * sin, along * sin + across * cos
+    gain, z = _force_per_slip(stiffness, grip * jnp.sqrt(1 - share**2), slip**2)
+    across = -gain * slip
+    return Axle(along * cos - across * sin, along * sin + across * cos, z)
 
 
-def _rear_force(
-    forward: jax.Array, sideways: jax.Array, wheel_speed: jax.Array, grip: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _rear(
+    forward: jax.Array,
+    sideways: jax.Array,
+    wheel_speed: jax.Array,
+    grip: jax.Array,
+    stiffness: ArrayLike,
+) -> Axle:
     rolling = jnp.sqrt(forward**2 + 1)  # the 1 keeps the slips finite at rest
     slip_x, slip_y = (WHEEL_RADIUS * wheel_speed - forward) / rolling, sideways / rolling
-    gain = _force_per_slip(REAR_STIFFNESS, grip, slip_x**2 + slip_y**2)
-    return gain * slip_x, -gain * slip_y
+    gain, z = _force_per_slip(stiffness, grip, slip_x**2 + slip_y**2)
+    return Axle(gain * slip_x, -gain * slip_y, z)
 
 
-def _force_per_slip(stiffness: float, grip: jax.Array, slip_squared: jax.Array) -> jax.Array:
-    """Fiala's force over the total slip. The branches meet at z = 1 to the second derivative."""
+def _force_per_slip(
+    stiffness: ArrayLike, grip: jax.Array, slip_squared: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Fiala's force over the total slip, and z. The branches meet to the second derivative."""
     z = stiffness * jnp.sqrt(slip_squared + 1e-6) / (3 * grip)
-    return stiffness * jnp.where(z < 1, 1 - z + z**2 / 3, 1 / (3 * z))
+    return stiffness * jnp.where(z < 1, 1 - z + z**2 / 3, 1 / (3 * z)), z

@@ -4,7 +4,8 @@ import gymnasium as gym
 import jax
 import numpy as np
 
-from turbompc_gym.envs.faces.vector import TaskVectorEnv, reset_batch
+from turbompc_gym.envs.faces.batch import reset_batch
+from turbompc_gym.envs.faces.vector import TaskVectorEnv
 from turbompc_gym.train.imitation.demonstrations import Demonstrations
 from turbompc_gym.train.trainer import find_trainer
 

@@ -4,6 +4,7 @@ import hashlib
 import heapq
 import json
 import socket
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,12 +15,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from turbompc_gym.common.arguments import defaults, positive_number, whole_number
+from turbompc_gym.common.arguments import (
+    Arguments,
+    as_lists,
+    defaults,
+    keywords,
+    positive_number,
+    whole_number,
+)
 from turbompc_gym.common.trees import take
+from turbompc_gym.envs.foreign import ForeignTask
+from turbompc_gym.envs.mpc import networks
 from turbompc_gym.policies.costs import Parameters
+from turbompc_gym.policies.files import storable_arguments
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.train.bayes import study
-from turbompc_gym.train.bayes.scenarios import Scorer, Scores, draw_scenarios
+from turbompc_gym.train.bayes.scenarios import HostedScorer, Scorer, Scores, draw_scenarios
 from turbompc_gym.train.bayes.search_space import SearchSpace
 from turbompc_gym.train.bayes.study import DEFAULT_NAME, WORST_OBJECTIVE, CompletedTrial, Study
 from turbompc_gym.train.trainer import Row, Trainer, setting
@@ -73,13 +84,15 @@ class Bayes(Trainer):
         super().__init__(policy, settings, seed, folder)
         task = policy.task
         ties = {name: w.tied_to for name, w in policy.mpc.weights.items() if w.tied_to}
-        self._space = SearchSpace(*policy.bounds(), ties)
+        self._held = {name: policy.parameters[name] for name in networks(policy.mpc)}
+        self._space = SearchSpace(*(ends | self._held for ends in policy.bounds()), ties)
         options = {} if settings.scenarios else task.tuning_scenarios
         count = max(map(len, options.values()), default=settings.scenarios or DEFAULT_SCENARIOS)
         tuning_key, self._check_key = jax.random.split(jax.random.key(SCENARIO_SEED))
         self._scenarios = draw_scenarios(task, tuning_key, count, options)
-        steps = settings.rollout_steps or task.episode_steps
-        self._scorer = Scorer(policy, min(settings.batch, settings.steps) * count, steps)
+        scorer = HostedScorer if isinstance(task, ForeignTask) else Scorer
+        lanes = min(settings.batch, settings.steps) * count
+        self._scorer = scorer(policy, lanes, settings.rollout_steps or None)
         self._reported: set[int] | None = None
         if settings.storage:
             _ = self._study  # a wrong URL or study is refused before the run folder is made
@@ -143,9 +156,11 @@ class Bayes(Trainer):
         policy, settings, folder = self.policy, self.settings, self.folder.resolve()
         task = policy.task
         scoring = ("scenarios", "rollout_steps", "spread_weight", "crash_penalty")
+        title = task.id if isinstance(task, ForeignTask) else type(task).__qualname__
+        arguments = _in_full(task.mpc, storable_arguments(policy.arguments))
         setup = {
-            "task": _digest([type(task).__qualname__, defaults(type(task)) | task.arguments]),
-            "policy": _digest(defaults(task.mpc) | policy.arguments | {"weights": None}),
+            "task": _digest([title, _in_full(type(task), task.arguments)]),
+            "policy": _digest(arguments | {"weights": self._held or None}),
             **{name: getattr(settings, name) for name in scoring},
         }
         return Study(
@@ -205,6 +220,20 @@ class Bayes(Trainer):
 def _state_of(trial: CompletedTrial, check_crashes: int = -1) -> State:
     metrics = (trial.number, trial.objective, check_crashes)
     return State(trial.parameters, *map(np.array, metrics))
+
+
+def _in_full(function: Callable[..., object], arguments: Arguments) -> dict[str, object]:
+    """The arguments with their defaults, by which a study knows its objective.
+
+    What our own tasks have gained since the study's first format is keyword-only. It is left out
+    at its default, so that a stored study still matches.
+    """
+    full = defaults(function) | dict(arguments)
+    ours = getattr(function, "__module__", "").startswith("turbompc_gym.")
+    for name, p in keywords(function).items():
+        if ours and p.kind == p.KEYWORD_ONLY and as_lists(full[name]) == as_lists(p.default):
+            del full[name]
+    return full
 
 
 def _digest(value: object) -> str:

@@ -1,5 +1,6 @@
 """Record demonstrations from any policy."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 from turbompc_gym.common.arguments import float_array, whole_number
 from turbompc_gym.common.trees import PyTree, take
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
-from turbompc_gym.envs.registry import TaskLike, find_task, make_task
+from turbompc_gym.envs.foreign import ForeignTask, flat_observation
+from turbompc_gym.envs.registry import TaskLike, find_task, make_task, task_inside
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.train.imitation.demonstrations import Demonstrations
 
@@ -41,16 +43,17 @@ def record_demonstrations(
     env = policy.task if env is None and isinstance(policy, MpcPolicy) else env
     if env is None:
         raise ValueError("only an MPC policy knows its task: pass the environment to record in")
-    warn_of_wrappers(env)
+    if not isinstance(getattr(policy, "task", None), ForeignTask):
+        warn_of_wrappers(env if task_inside(env) else None)
     env = _single_environment(env)
-    predict, space = _predictor(policy), env.action_space
+    predict, space, flat = _predictor(policy), env.action_space, ForeignTask(env)
     rows: list[tuple[np.ndarray, ...]] = []
     state, starting = None, True
     observation, _ = env.reset(seed=seed)
     for step in range(steps):
         action, state = predict(observation, state, np.array([starting]))
         action = float_array(f"the policy's action at step {step}", action, space.shape)
-        row = (np.array(observation, np.float64), action.copy())
+        row = (flat_observation(flat, observation).copy(), action.flatten())
         if not isinstance(policy, MpcPolicy):
             rows.append(row)
         elif not state.failed:
@@ -80,6 +83,10 @@ def _single_environment(env: TaskLike) -> Any:
     if isinstance(env, gym.Env):
         return env
     task = make_task(env)
+    if isinstance(task, ForeignTask):
+        if not isinstance(task.env, gym.Env):
+            raise ValueError(f"demonstrations are recorded in a single environment, not {task.env}")
+        return task.env
     return gym.make(find_task(task).id, **task.arguments)
 
 
@@ -89,7 +96,7 @@ def _predictor(policy: object) -> Callable[[np.ndarray, PyTree, np.ndarray], tup
             observation, state=state, episode_start=starts, deterministic=True
         )
     if callable(policy):
-        return lambda observation, state, starts: (policy(observation.copy()), None)
+        return lambda observation, state, starts: (policy(copy.deepcopy(observation)), None)
     raise TypeError(f"a policy has a predict method or is a function, unlike {policy!r:.60}")
 
 

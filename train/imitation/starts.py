@@ -7,7 +7,7 @@ import numpy as np
 from turbompc_gym.envs.mpc import Mpc
 from turbompc_gym.policies.costs import NeuralCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy
-from turbompc_gym.policies.weights import chosen_weights, search_bounds
+from turbompc_gym.policies.weights import chosen_weights, decode, search_bounds
 from turbompc_gym.train.imitation.settings import ImitationSettings
 
 
@@ -34,10 +34,12 @@ def starting_parameters(
 def _random_weights(
     mpc: Mpc, start: str, settings: ImitationSettings, key: jax.Array
 ) -> Parameters:
-    """Encoded weights. A margin or the like always comes from its own range."""
+    """Encoded weights. A margin or the like always comes from its own range; the model stays."""
     lows, highs = search_bounds(mpc)
     weights = {}
     for index, (name, weight) in enumerate(mpc.weights.items()):
+        if weight.model:
+            continue
         own_range = weight.unit is not None or start in ("policy", "bounds")
         ends = (lows[name], highs[name]) if own_range else (settings.start_low, settings.start_high)
         drawn = jax.random.uniform(jax.random.fold_in(key, index), lows[name].shape, float, *ends)
@@ -48,16 +50,19 @@ def _random_weights(
 def _parameters_that_give(weights: Parameters, policy: MpcPolicy, key: jax.Array) -> Parameters:
     cost = policy.cost
     if not isinstance(cost, NeuralCost):
-        return weights
+        return policy.parameters | weights
     offsets = [
         jnp.broadcast_to(weights[name] - cost.start[name], shape).ravel()
         for name, shape in cost.shapes.items()
     ]
-    parameters = policy.init(key)
+    layers = policy.init(key)
+    parameters = policy.parameters | {name: layers[name] for name in ("hidden", "output")}
     parameters["output"]["bias"] = jnp.concatenate(offsets)
     return parameters
 
 
 def _has_default_weights(policy: MpcPolicy) -> bool:
-    default = chosen_weights(policy.mpc)
-    return all(np.array_equal(policy.cost.start[name], default[name]) for name in default)
+    blank = jnp.zeros(policy.task.observation_space.shape)
+    ours = policy.weights(policy.parameters, blank)
+    default = decode(policy.mpc, chosen_weights(policy.mpc))
+    return jax.tree.all(jax.tree.map(np.array_equal, ours, default))

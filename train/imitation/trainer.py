@@ -2,6 +2,7 @@
 
 import zlib
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from turbompc_gym.common.trees import PyTree, select, strongly_typed, take
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.policy import MpcPolicy
+from turbompc_gym.policies.weights import search_bounds
 from turbompc_gym.solver import Solution
 from turbompc_gym.train.imitation.demonstrations import Demonstrations, load_demonstrations
 from turbompc_gym.train.imitation.recording import expert_demonstrations
@@ -48,12 +50,13 @@ class State(NamedTuple):
 
 class Imitation(Trainer):
     Settings = ImitationSettings
+    when_continuing = MappingProxyType({"start": "policy"})
 
     def __init__(
         self, policy: MpcPolicy, settings: ImitationSettings, seed: int, folder: Path
     ) -> None:
         super().__init__(policy, settings, seed, folder)
-        if not policy.mpc.weights:
+        if not policy.cost.start:
             raise ValueError("this task's MPC has no weights to learn")
         diagonal = isinstance(policy.cost, DiagonalCost)
         # What the user asked of the policy wins over a task's defaults for training.
@@ -66,7 +69,8 @@ class Imitation(Trainer):
             expert = _variant(policy, weights=None, cost="diagonal")
             self._check_size(settings.demo_count)
             self.demonstrations = expert_demonstrations(expert, settings.demo_count, seed)
-            self._expert_weights = expert.parameters if diagonal else None
+            known = {name: expert.parameters[name] for name in expert.mpc.weights}
+            self._expert_weights = known if diagonal and known else None
         else:
             self.demonstrations = load_demonstrations(settings.demos, policy.task)
             self._check_size(len(self.demonstrations.actions))
@@ -162,13 +166,10 @@ class Imitation(Trainer):
 
     def _within_ranges(self, parameters: PyTree) -> Parameters:
         """A margin or a friction coefficient means nothing outside its range. Costs are free."""
-        if not isinstance(self.policy.cost, DiagonalCost):
-            return parameters
-        (lows, highs), weights = self.policy.bounds(), self.policy.mpc.weights
-        return {
-            name: value if weights[name].unit is None else jnp.clip(value, lows[name], highs[name])
-            for name, value in parameters.items()
-        }
+        mpc, direct = self.policy.mpc, self.policy.cost.direct
+        names = [n for n in direct if mpc.weights[n].unit is not None or mpc.weights[n].model]
+        lows, highs = search_bounds(mpc, names)
+        return parameters | {n: jnp.clip(parameters[n], lows[n], highs[n]) for n in names}
 
     def _loss_and_gradient(
         self, parameters: Parameters, observation: jax.Array, target: jax.Array, guess: Solution

@@ -5,10 +5,15 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from turbompc_gym.common.archive import JsonObject, from_json, to_json
+import numpy as np
+
+from turbompc_gym.common.archive import JsonObject, from_json, named_leaves, restore, to_json
 from turbompc_gym.common.arguments import Arguments, as_lists, check_known, defaults, whole_number
 from turbompc_gym.common.passwords import without_password
 from turbompc_gym.envs.registry import TaskLike, find_task, make_task
+from turbompc_gym.envs.task import task_defaults
+from turbompc_gym.policies.costs import Parameters
+from turbompc_gym.policies.files import refuse_own_mpc, storable_arguments
 from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy
 from turbompc_gym.train.trainer import Trainer, find_trainer
 
@@ -23,6 +28,7 @@ class Request(NamedTuple):
     trainer: str | None
     settings: Arguments
     seed: int | None
+    start: Parameters | None  # those of a policy to train on from
 
 
 def build_trainer(
@@ -39,27 +45,35 @@ def build_trainer(
             stored["trainer"],
             {**stored["settings"], **request.settings},
             stored["seed"] if request.seed is None else request.seed,
+            _stored_start(folder, stored, request.start),
         )
+        refuse_own_mpc(folder, merged.policy_arguments, "train again with that MPC, to resume")
 
     task = make_task(task, **(merged if isinstance(task, str) else request).task_arguments)
     name = merged.trainer or task.trainer
     trainer_class = find_trainer(name)
     known = [field.name for field in dataclasses.fields(trainer_class.Settings)]
     check_known(f"{name} setting", merged.settings, known)
-    settings = trainer_class.Settings(**{**task.training.get(name, {}), **merged.settings})
+    continuing = {} if merged.start is None else trainer_class.when_continuing
+    usual = {**task.training.get(name, {}), **continuing}
+    settings = trainer_class.Settings(**{**usual, **merged.settings})
     whole_number("steps", settings.steps, 0, MAX_STEPS)
     seed = whole_number("seed", merged.seed or 0, 0, MAX_SEED)
     arguments = {"cost": trainer_class.cost, "seed": seed, **merged.policy_arguments}
     policy = MpcPolicy(task, **arguments)
+    if merged.start is not None:
+        policy.parameters = restore("the policy", named_leaves(merged.start), policy.parameters)
 
     config = {
         "task": entry.id,
         "task_arguments": task.arguments,
-        "policy_arguments": policy.arguments,
+        "policy_arguments": storable_arguments(policy.arguments),
         "trainer": name,
         "settings": _storable(dataclasses.asdict(settings)),
         "seed": seed,
     }
+    if merged.start is not None:
+        config["start"] = {name: np.asarray(x) for name, x in named_leaves(merged.start).items()}
     config = from_json(to_json(config))
     if stored is not None:
         before = stored | {"settings": _storable(stored["settings"])}
@@ -72,6 +86,16 @@ def build_trainer(
             stacklevel=3,
         )
     return trainer, config
+
+
+def _stored_start(folder: Path, stored: JsonObject, asked: Parameters | None) -> Parameters | None:
+    """The parameters that the run was started from, by their paths."""
+    start = stored.get("start")
+    if asked is not None and as_lists(named_leaves(asked)) != as_lists(start):
+        raise ValueError(
+            f"cannot resume {folder}, which was not started from this policy: name its task instead"
+        )
+    return start and {name.removeprefix("arrays/"): leaf for name, leaf in start.items()}
 
 
 def _storable(settings: Arguments) -> JsonObject:
@@ -91,7 +115,7 @@ def _check_resumable(
     changes, task = stored["policy_arguments"].get("options") or {}, policy.task
     for name, before in (dataclasses.asdict(policy.mpc.options) | changes).items():
         _check_same(folder, f"the option {name}", before, getattr(policy.options, name, None))
-    groups = {"task_arguments": defaults(type(task)), "policy_arguments": defaults(task.mpc)}
+    groups = {"task_arguments": task_defaults(type(task)), "policy_arguments": defaults(task.mpc)}
     exempt = ("settings", "steps"), ("policy_arguments", "options")
     for group, usual in {**groups, "settings": {}}.items():
         before, now = usual | stored[group], usual | config[group]

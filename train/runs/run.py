@@ -11,9 +11,18 @@ from turbompc_gym.common.archive import FilePath, JsonObject
 from turbompc_gym.common.arguments import Arguments
 from turbompc_gym.common.trees import PyTree
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
-from turbompc_gym.envs.registry import TaskLike, find_task
+from turbompc_gym.envs.mpc import Mpc
+from turbompc_gym.envs.registry import (
+    TaskLike,
+    changed_task,
+    find_task,
+    make_task,
+    task_for_own_mpc,
+)
+from turbompc_gym.envs.task import Task
 from turbompc_gym.policies.costs import DiagonalCost, Parameters
 from turbompc_gym.policies.files import POLICY_FILE
+from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.policies.weights import physical
 from turbompc_gym.train.evaluation import Evaluation
 from turbompc_gym.train.runs.config import Request, build_trainer
@@ -27,7 +36,7 @@ CHECKPOINT_SHARE = 0.05  # of the run's time, at most
 
 
 def train(
-    task: TaskLike,
+    task: TaskLike | MpcPolicy,
     *,
     out: FilePath | None = None,
     trainer: str | None = None,
@@ -37,12 +46,14 @@ def train(
     policy_arguments: Arguments | None = None,
     progress: bool = True,
     tensorboard: bool = False,
+    plant: Arguments | None = None,
     **settings: object,
 ) -> JsonObject:
     """Trains a task's policy, and fills a run folder.
 
     Args:
-        task: A task's name, a task or an environment.
+        task: A task's name, a task or an environment. Or a policy, to train on from its
+            parameters; the policy itself stays as it is.
         out: The run folder; by default a new one under runs/.
         trainer: "apg", "imitation" or "bayes"; by default the task's choice.
         seed: 0 by default.
@@ -52,6 +63,7 @@ def train(
         policy_arguments: For `make_policy`.
         progress: Show a progress bar.
         tensorboard: Also write the metrics as TensorBoard events, in the run folder.
+        plant: The plant to train on, as in `gym.make`.
         **settings: The trainer's settings, such as `steps`. `turbompc-gym train TASK --help`
             lists them.
 
@@ -68,10 +80,17 @@ def train(
     """
     if tensorboard:
         check_tensorboard()
-    name = find_task(task).name
+    request = Request(task_arguments or {}, policy_arguments or {}, trainer, settings, seed, None)
+    if isinstance(task, MpcPolicy):
+        task, request = _continuing(task, request)
+    elif isinstance(request.policy_arguments.get("mpc"), Mpc) and not task_arguments:
+        task = task_for_own_mpc(task)
     warn_of_wrappers(task)
-    folder = RunFolder.choose(out, name, resume)
-    request = Request(task_arguments or {}, policy_arguments or {}, trainer, settings, seed)
+    if plant is not None and isinstance(task, str):
+        request = request._replace(task_arguments={**request.task_arguments, "plant": plant})
+    elif plant is not None:
+        task = changed_task(make_task(task), plant=plant)
+    folder = RunFolder.choose(out, find_task(task).name, resume)
     learner, config = build_trainer(task, request, folder.stored_config(resume), folder.path)
     with folder.claimed():
         folder.stored_config(resume)  # another process may have come and gone in the meantime
@@ -93,6 +112,16 @@ def train(
         summary |= _report(learner, first_parameters, state, rows, progress)
         folder.write_summary(summary)
     return {**summary, "folder": str(folder.path)}
+
+
+def _continuing(policy: MpcPolicy, request: Request) -> tuple[Task, Request]:
+    if fixed := {"weights", "cost"}.intersection(request.policy_arguments):
+        raise ValueError(f"a policy to train on from has its own {fixed.pop()}: leave that out")
+    return changed_task(policy.task, **request.task_arguments), request._replace(
+        task_arguments={},
+        policy_arguments=policy.arguments | dict(request.policy_arguments),
+        start=policy.parameters,
+    )
 
 
 def _take_steps(

@@ -10,13 +10,14 @@ from turbompc_gym.cli.flags import Parser, add_task_flags, add_trainer_flags, gi
 from turbompc_gym.cli.user_code import import_user_code, task_of_file
 from turbompc_gym.common.archive import to_strict_json
 from turbompc_gym.common.caches import describe_cache, enable_compilation_cache
-from turbompc_gym.envs.registry import TASKS, find_task, make_task
+from turbompc_gym.envs.registry import TASKS, Registration, find_task, make_task
 from turbompc_gym.exporting import export
 from turbompc_gym.policies.files import read_policy
-from turbompc_gym.policies.policy import MpcPolicy, restore_policy
+from turbompc_gym.policies.making import restore_policy
+from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.solver import describe_backends
 from turbompc_gym.solver.compiler.machine import disk
-from turbompc_gym.train.evaluation import Evaluation, visited_states
+from turbompc_gym.train.evaluation import Evaluation
 from turbompc_gym.train.runs.folder import RunFolder
 from turbompc_gym.train.runs.run import train
 from turbompc_gym.train.trainer import TRAINERS
@@ -84,12 +85,15 @@ def complete_train_parser(parser: Parser, arguments: list[str]) -> None:
     parser.add_argument("--tensorboard", action="store_true", help="also log for TensorBoard")
     add_shared_flags(parser)
     options, target = first_pass(parser, arguments)
-    parser.add_argument("target", metavar="TASK", help=f"{', '.join(TASKS)}, or your own FILE.py")
+    saved = "or a run folder or a policy file, to train on from"
+    parser.add_argument(
+        "target", metavar="TASK", help=f"{', '.join(TASKS)}, your own FILE.py, {saved}"
+    )
     parser.set_defaults(run=run_train)
     if target is None:
         parser.add_argument("--steps", metavar="N", help="default: the task's own")
         return
-    entry = find_task(task_name(target))
+    entry = entry_of(target) if Path(target).exists() else find_task(task_name(target))
     trainer = options.trainer
     if trainer is None and options.resume:
         stored = RunFolder.choose(options.out, entry.name, resume=True).stored_config(resume=True)
@@ -128,8 +132,15 @@ def add_policy_target(parser: Parser, arguments: list[str]) -> None:
         "target", metavar="TASK_OR_DIR", help="a task (untrained), a run folder or a policy file"
     )
     if target is not None:
-        entry = read_policy(target).registration() if is_saved(target) else None
-        add_task_flags(parser, (entry or find_task(task_name(target))).task_class)
+        add_task_flags(parser, entry_of(target).task_class)
+
+
+def entry_of(target: str) -> Registration:
+    if not is_saved(target):
+        return find_task(task_name(target))
+    stored = read_policy(target)
+    stored.refuse_own_mpc()
+    return stored.registration()
 
 
 def is_saved(target: str) -> bool:
@@ -144,14 +155,15 @@ def is_saved(target: str) -> bool:
 
 
 def run_train(options: argparse.Namespace) -> None:
+    saved = Path(options.target).exists() and is_saved(options.target)
     summary = train(
-        task_name(options.target),
+        policy_of(options) if saved else task_name(options.target),
         out=options.out,
         trainer=options.trainer,
         seed=options.seed,
         resume=options.resume,
-        task_arguments=given(options, "task"),
-        policy_arguments=given(options, "policy"),
+        task_arguments={} if saved else given(options, "task"),
+        policy_arguments={} if saved else given(options, "policy"),
         progress=not options.quiet,
         tensorboard=options.tensorboard,
         **given(options, "trainer"),
@@ -189,7 +201,7 @@ def run_eval(options: argparse.Namespace) -> None:
     else:
         print_table(list(metrics.items()))
     if options.video is not None:
-        write_video(options.video, policy.task, visited_states(episodes), not options.quiet)
+        write_video(options.video, policy, episodes, not options.quiet)
 
 
 def run_export(options: argparse.Namespace) -> None:

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from inspect import Parameter
 from typing import Any, NoReturn
@@ -111,6 +111,19 @@ def add_task_flags(parser: Parser, task_class: type[Task]) -> None:
     for name, parameter in list(keywords(task_class.mpc).items())[1:]:
         add_flag(group, "policy", name, parameter.annotation, parameter.default)
     group = parser.add_argument_group("arguments of the task")
+    if "plant" not in keywords(task_class) | keywords(task_class.mpc):
+        declared = task_class.plant_parameters
+        names = ", ".join(declared) if isinstance(declared, Mapping) else ""
+        help = 'values or ranges for the plant alone, such as {"mass": [24, 40]}'
+        help += f"; it has {names}".replace("%", "%%") if names else ""
+        group.add_argument(
+            "--plant",
+            dest="task.plant",
+            metavar="JSON",
+            type=json_object,
+            default=argparse.SUPPRESS,
+            help=help,
+        )
     for name, parameter in keywords(task_class).items():
         add_flag(group, "task", name, parameter.annotation, parameter.default)
 

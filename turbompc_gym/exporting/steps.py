@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from turbompc_gym.common.trees import select, strongly_typed
+from turbompc_gym.envs.foreign import ForeignTask
 from turbompc_gym.envs.mpc import Inputs
-from turbompc_gym.policies.policy import MpcPolicy
+from turbompc_gym.policies.policy import MpcPolicy, on_task
 from turbompc_gym.policies.state import PolicyState
 from turbompc_gym.solver import Guess, Options, Problem, Status, blank_solution, solve
 from turbompc_gym.solver.solve import traced
@@ -35,11 +36,11 @@ class Step(NamedTuple):
 def of_policy(policy: MpcPolicy) -> Step:
     options, task = _exported(policy.options), policy.task
     if options != policy.options:
-        changes: dict[str, Any] = {"options": dataclasses.asdict(options)}
-        parameters, policy = policy.parameters, MpcPolicy(task, **policy.arguments | changes)
-        policy.parameters = parameters
+        policy = on_task(policy, task, options=dataclasses.asdict(options))
     named, structure = jax.tree.flatten_with_path(policy.parameters)
-    observation = np.asarray(task.observe(task.reset(jax.random.key(0), {})), float)
+    observation = np.zeros(task.observation_space.shape)
+    if not isinstance(task, ForeignTask):
+        observation = np.asarray(task.observe(task.reset(jax.random.key(0), {})), float)
 
     def inputs(parameters: Parameters, observation: jax.Array) -> Inputs:
         weights = policy.weights(jax.tree.unflatten(structure, parameters), observation)

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from turbompc_gym.common.arguments import check_shape
-from turbompc_gym.common.trees import Tree
+from turbompc_gym.common.trees import PyTree, Tree, select
 from turbompc_gym.envs.faces.lanes import observe_lane, reset_lane, step_lane
 from turbompc_gym.envs.faces.stepping import draw_key
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
+from turbompc_gym.envs.plant import Plant, draw_plant, plant_ranges
 from turbompc_gym.envs.registry import TaskLike, make_task
 from turbompc_gym.integrations import needs_extra
 
@@ -27,7 +28,8 @@ class BraxEnv(Env):
 
     Args:
         task: A task's name, id or class; or a task or an environment. Its actions must be bounded.
-        **arguments: For the task's constructor.
+        **arguments: For the task's constructor, and `plant`. The values that an episode draws are
+            in `info["plant"]`.
 
     Example:
         >>> from turbompc_gym.integrations.brax import BraxEnv
@@ -49,10 +51,13 @@ class BraxEnv(Env):
 
     def reset(self, rng: jax.Array) -> State:
         stream, key = draw_key(jax.random.bits(rng, (2,), jnp.uint32))
-        state = reset_lane(self.task, key, {})
-        shapes = jax.eval_shape(lambda: step_lane(self.task, state, jnp.asarray(self._low), key))
+        state, plant = reset_lane(self.task, key, {})
+        low = jnp.asarray(self._low)
+        shapes = jax.eval_shape(lambda: step_lane(self.task, plant, state, low, key))
         metrics, info = _split({k: jnp.zeros(v.shape, v.dtype) for k, v in shapes.info.items()})
-        observation, zero = observe_lane(self.task, state), jnp.zeros(())
+        observation, zero = observe_lane(self.task, plant, state), jnp.zeros(())
+        if plant:
+            info |= {"plant": plant, "plant_key": jax.random.key_data(key)}
         # In `info`, because Brax's autoreset would replay the noise of a `pipeline_state`.
         return State(state, observation, zero, zero, metrics, info | {"random_stream": stream})
 
@@ -61,16 +66,28 @@ class BraxEnv(Env):
         stream, key = draw_key(state.info["random_stream"])
         share = (jnp.asarray(action, jnp.float64) + 1) / 2
         physical = (1 - share) * self._low + share * self._high
-        result = step_lane(self.task, state.pipeline_state, physical, key)
+        plant = self._plant(state.info)
+        result = step_lane(self.task, plant, state.pipeline_state, physical, key)
         metrics, info = _split(result.info)
+        if plant:  # an episode's first step may be repeated, and must draw the same plant again
+            first = (state.info.get("steps", 1) == 0) & ~result.terminated
+            following = jnp.where(first, state.info["plant_key"], jax.random.key_data(key))
+            info |= {"plant": plant, "plant_key": following}
         return state.replace(
             pipeline_state=result.state,
-            obs=observe_lane(self.task, result.state),
+            obs=observe_lane(self.task, plant, result.state),
             reward=result.reward,
             done=result.terminated.astype(jnp.float64),
             metrics=state.metrics | metrics,
             info=state.info | info | {"random_stream": stream},
         )
+
+    def _plant(self, info: dict[str, PyTree]) -> Plant:
+        """Brax's autoreset never calls `reset`. All that shows of it is a step count of zero."""
+        if not (ranges := plant_ranges(self.task)):
+            return {}
+        drawn = draw_plant(ranges, jax.random.wrap_key_data(info["plant_key"], impl="threefry2x32"))
+        return select(info.get("steps", 1) == 0, drawn, info["plant"])
 
     @property
     def observation_size(self) -> int:

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.wrappers.vector import DictInfoToList
 
 from turbompc_gym.envs.faces.stepping import Info
-from turbompc_gym.envs.registry import make_task
+from turbompc_gym.envs.registry import task_inside
 from turbompc_gym.envs.task import Task
 from turbompc_gym.integrations import needs_extra
 
@@ -52,9 +52,9 @@ class Sb3VecEnv(VecEnv):
         self.metadata |= {k: v for k, v in env.metadata.items() if k == "render_fps"}
 
     @property
-    def task(self) -> Task:
+    def task(self) -> Task | None:
         """So that `make_policy` takes this environment too."""
-        return make_task(self.env)
+        return task_inside(self.env)
 
     def reset(self) -> np.ndarray:
         seeds, options = self._seeds, _stacked(self._options)

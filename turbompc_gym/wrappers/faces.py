@@ -12,11 +12,19 @@ from gymnasium.vector.utils import batch_space
 
 from turbompc_gym.common.arguments import float_array
 from turbompc_gym.common.trees import PyTree, to_host, zeros_for
-from turbompc_gym.envs.faces.stepping import Array, CompiledFace, Info
-from turbompc_gym.envs.faces.wrapping import TRANSFORMS, warn_of_wrappers
+from turbompc_gym.envs.faces.stepping import Array, CompiledFace, Info, TaskFace
+from turbompc_gym.envs.faces.wrapping import (
+    TRANSFORMS,
+    changing_wrappers,
+    lane_spaces,
+    warn_of_wrappers,
+)
+from turbompc_gym.envs.foreign import ForeignTask, flat_observation, shaped_action, shown_spaces
 from turbompc_gym.envs.registry import make_task
+from turbompc_gym.envs.task import draws_plan
 from turbompc_gym.policies.costs import Parameters
-from turbompc_gym.policies.policy import MpcPolicy, PolicyState, make_policy
+from turbompc_gym.policies.making import make_policy
+from turbompc_gym.policies.policy import MpcPolicy, PolicyState
 
 
 class ControlInputs(NamedTuple):
@@ -46,19 +54,24 @@ def checked_policy(env: object, policy: MpcPolicy | None) -> MpcPolicy:
     policy = make_policy(make_task(env)) if policy is None else policy
     if not isinstance(policy, MpcPolicy):
         raise TypeError(f"policy must come from make_policy or load_policy, not {policy!r}")
-    layer = env
+    # An MPC for a foreign environment was written for what that shows, wrappers and all.
+    layer, written_for = env, policy.task.env if isinstance(policy.task, ForeignTask) else None
+    allowed = changing_wrappers(written_for)
     while isinstance(layer, gym.Wrapper | VectorWrapper):
-        if isinstance(layer, TRANSFORMS):
+        if isinstance(layer, TRANSFORMS) and type(layer).__name__ not in allowed:
             raise ValueError(
                 "the MPC needs the task's own observations and actions: "
                 f"put {type(layer).__name__} outside this wrapper"
             )
         layer = layer.env
-    for name in ("observation_space", "action_space"):
-        found = getattr(env, f"single_{name}" if isinstance(env, VectorEnv) else name)
-        if found != (expected := getattr(policy.task, name)):
+    names = ("observation_space", "action_space")
+    for name, found, expected in zip(
+        names, lane_spaces(env), shown_spaces(policy.task), strict=True
+    ):
+        if found != expected:
             raise ValueError(f"the environment's {name} is {found}, but the MPC's is {expected}")
-    warn_of_wrappers(env)
+    if changing_wrappers(env) != allowed:
+        warn_of_wrappers(env)
     return policy
 
 
@@ -66,6 +79,7 @@ class Face(CompiledFace):
     """Holds the warm starts, and the observation that the next action answers."""
 
     action_space: Any
+    env: Any
 
     def _attach(self, controller: Controller, *lanes: int) -> None:
         self._controller, self._lanes = controller, lanes
@@ -86,7 +100,7 @@ class Face(CompiledFace):
     def _control(self, *arguments: PyTree) -> tuple[PolicyState, dict[str, jax.Array]]:
         action, state, info = self._controller.apply(ControlInputs(*arguments))
         solve = {"mpc_status": state.status, "mpc_failed": state.failed}
-        return state, {"applied_action": action, **solve, **info}
+        return state, {"applied_action": shaped_action(self.policy.task, action), **solve, **info}
 
     def _act(self, action: object) -> Info:
         """Entries for `info`, the plant's action among them, of the observations' array type."""
@@ -104,10 +118,14 @@ class Face(CompiledFace):
         self._state, info = self._compiled(
             self.policy.parameters, self._observation, self._state, self._starts, action
         )
+        inner = self.env.unwrapped
+        if isinstance(inner, TaskFace) and inner.render_mode and draws_plan(inner.task):
+            inner.show_plan(self.policy.path(self._state))
         return info if on_device else to_host(info)
 
     def _see(self, observation: Array, starts: Array) -> None:
         # A copy, because wrappers further out may edit observations in place.
+        observation = flat_observation(self.policy.task, observation)
         on_device = isinstance(observation, jax.Array)
         self._observation = observation if on_device else np.array(observation)
         self._starts = starts
@@ -157,7 +175,7 @@ class VectorFace(Face, VectorWrapper):
         else:
             self._see(observations, ended)
         # As in Gymnasium, a lane that was only reset has zeros, and is masked out.
-        where = jnp.where if isinstance(observations, jax.Array) else np.where
+        where = jnp.where if isinstance(self._observation, jax.Array) else np.where
         for name, value in list(own.items()):
             own[name] = where(resetting, value.dtype.type(0), value.T).T
             own[f"_{name}"] = ~resetting

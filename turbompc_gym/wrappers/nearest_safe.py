@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from turbompc_gym.common.trees import select, strongly_typed
+from turbompc_gym.envs.foreign import shown_spaces
 from turbompc_gym.envs.mpc import Inputs, Mpc
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.policy import MpcPolicy, PolicyState
@@ -43,7 +44,10 @@ class NearestSafeAction:
 
     def __init__(self, policy: MpcPolicy) -> None:
         self.policy = policy
-        self.action_space = space = copy.deepcopy(policy.task.action_space)
+        self.action_space, space = (
+            copy.deepcopy(shown_spaces(policy.task)[1]),
+            policy.task.action_space,
+        )
         blank = np.zeros(policy.task.observation_space.shape)
         pinned = jax.eval_shape(lambda x: self._inputs(policy.parameters, x).u0, blank) is not None
         if pinned or type(policy.mpc).action is not Mpc.action:
@@ -71,9 +75,9 @@ class NearestSafeAction:
         return PolicyState(plan, observation, no, plan.status, no)
 
     def apply(self, now: ControlInputs) -> tuple[jax.Array, PolicyState, dict[str, jax.Array]]:
-        space = self.action_space
+        space = self.policy.task.action_space
         observation = jnp.asarray(now.observation, jnp.float64)
-        wanted = jnp.clip(now.action, space.low, space.high)  # as the actuators would
+        wanted = jnp.clip(now.action.ravel(), space.low, space.high)  # as the actuators would
         inputs = self._inputs(now.parameters, observation)
         warm = now.state.has_plan & ~now.episode_start
         shifted = self.policy.mpc.shift(now.state.plan, now.state.observation, observation)
@@ -108,7 +112,7 @@ class NearestSafeAction:
 
     def _problem(self, targets: jax.Array) -> Problem:
         """The MPC's problem with hard constraints, and the distance from `targets` as its cost."""
-        own, space = self.policy.mpc.problem, self.action_space
+        own, space = self.policy.mpc.problem, self.policy.task.action_space
 
         def distance(x: jax.Array, u: jax.Array, p: object, t: jax.Array) -> jax.Array:
             return jnp.where(t == 0, 1.0, LATER_WEIGHT) * jnp.sum(

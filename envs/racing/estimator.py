@@ -1,0 +1,99 @@
+"""Moving-horizon estimation of the road's friction, from two observations in a row.
+
+The friction is a free first state of a problem whose stages are short steps of the period between
+them. Its cost is the miss of the second observation, and the change from the last estimate. So the
+estimate moves when the tyres work hard enough to show the friction, and holds when they do not.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from turbompc_gym.common.trees import select
+from turbompc_gym.envs.racing.controller import CONTROL, POSITION, STATE_SCALE, TIME
+from turbompc_gym.envs.racing.simulator import PERIOD, RAMP
+from turbompc_gym.envs.racing.vehicle import Control, Motion, rates
+from turbompc_gym.solver import Guess, Options, Problem, Status, implicit, solve, state_bounds
+
+STAGES = 10
+MEASURED = 5  # states: those that the tyres move directly
+LEAST, MOST = 0.2, 2.5
+# The misses to expect of a right friction, and the change to expect of it in one period.
+MISSES = np.array([5e-3, 1e-2, 1e-3, 5e-2, 100.0])
+CHANGE = 0.05
+_AT_THE_END = np.array([0.5, 0.5, 0.5, 0.6, 0.5])  # the stiff wheel speed must not ring
+
+
+class Estimate(NamedTuple):
+    friction: jax.Array
+    failed: jax.Array  # this step's solve did, so the friction is the last step's
+    observation: jax.Array  # at which it was made
+
+
+class _Window(NamedTuple):
+    prior: jax.Array
+    controls: jax.Array  # (STAGES + 1, 3)
+    reached: jax.Array  # (MEASURED,)
+
+
+def _defect(
+    x: jax.Array, u: jax.Array, x_next: jax.Array, _: jax.Array, p: _Window, t: jax.Array
+) -> jax.Array:
+    def slope(x: jax.Array, control: jax.Array) -> jax.Array:
+        motion = Motion(*x[:MEASURED], *jnp.zeros(3))
+        return jnp.stack(rates(motion, Control(*control), 0.0, x[-1], x[-1])[0][:MEASURED])
+
+    mean = (1 - _AT_THE_END) * slope(x, p.controls[t]) + _AT_THE_END * slope(
+        x_next, p.controls[t + 1]
+    )
+    return x_next - x - jnp.append(PERIOD / STAGES * mean, 0.0)
+
+
+def _surprise(x: jax.Array, u: jax.Array, p: _Window, t: jax.Array) -> jax.Array:
+    misses = (x[:MEASURED] - p.reached) / MISSES
+    return misses @ misses + ((x[-1] - p.prior) / CHANGE) ** 2 + u @ u
+
+
+class FrictionEstimator:
+    options = Options(hessian="gauss_newton", tolerance=1e-5, max_iterations=20)
+
+    def __init__(self) -> None:
+        unbounded = np.full(MEASURED, np.inf)
+        self.problem = Problem(
+            horizon=STAGES,
+            state_dim=MEASURED + 1,
+            control_dim=1,  # the least that a problem has; it stays zero
+            dynamics=implicit(_defect),
+            cost=lambda x, u, p, t: u @ u,
+            terminal_cost=_surprise,
+            constraints=[
+                state_bounds(np.append(-unbounded, LEAST), np.append(unbounded, MOST), stages=[0])
+            ],
+            state_scale=np.append(STATE_SCALE[:MEASURED], 1.0),
+            free_initial=[MEASURED],
+        )
+
+    def update(self, last: Estimate, observation: jax.Array, first: Estimate) -> Estimate:
+        """`first` takes the place of `last` unless the clock has run on from it."""
+        before = last.observation
+        elapsed = observation[TIME] - before[TIME]
+        same_episode = (last.friction > 0) & ~(elapsed < 0)
+        follows = same_episode & (jnp.abs(elapsed - PERIOD) < PERIOD / 100)
+
+        share = np.linspace(0, 1, STAGES + 1)
+        gain = (observation[1] - before[1]) * PERIOD / 2
+        driven = observation[POSITION] - before[POSITION]
+        ramp = jnp.minimum((driven - gain * (1 - share)) * share / jnp.minimum(driven, RAMP), 1.0)
+        controls = before[CONTROL] + ramp[:, None] * (observation - before)[CONTROL]
+        states = before[:MEASURED] + share[:, None] * (observation - before)[:MEASURED]
+        guess = jnp.column_stack([states, jnp.full(STAGES + 1, last.friction)])
+        # NaN ends at once a solve whose answer is not used.
+        x0 = jnp.where(follows, guess[0], jnp.nan)
+        window = _Window(last.friction, controls, observation[:MEASURED])
+        found = solve(self.problem, x0, window, Guess(guess, np.zeros(1)), options=self.options)
+
+        solved = found.status == Status.SOLVED
+        friction = jnp.where(solved, found.states[0, -1], last.friction)
+        return select(same_episode, Estimate(friction, follows & ~solved, observation), first)

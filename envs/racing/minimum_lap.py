@@ -1,0 +1,116 @@
+"""A circuit's fastest flying lap, solved offline as one periodic problem.
+
+The car has all of the road and all of its tyres' grip. Its first state is free. A constant copy of
+that state runs beside it, and both ends of the lap must equal the copy.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from turbompc_gym.envs.racing import limits, vehicle
+from turbompc_gym.envs.racing.controller import CONTROL_SCALE, OFFSET, STATE_SCALE, TIME
+from turbompc_gym.envs.racing.pace import lap_speeds
+from turbompc_gym.envs.racing.reference import steady_cornering
+from turbompc_gym.envs.racing.track import Track
+from turbompc_gym.solver import (
+    Constraint,
+    Guess,
+    Options,
+    Problem,
+    Status,
+    control_bounds,
+    implicit,
+    solve,
+    state_bounds,
+)
+
+STATES = 8
+SPACING = 3.0  # m, about
+# In seconds. Without it, the controls that do not matter to the time would be undetermined.
+SMOOTHING = np.array([0.02, 0.001, 0.001]) / CONTROL_SCALE**2
+# Within what ends an episode or costs a reward.
+LOWER = np.append([-np.inf, 4.0, -0.55, -np.inf, -np.inf, -np.inf, -1.0], np.full(STATES, -np.inf))
+UPPER = np.append([np.inf, np.inf, 0.55, np.inf, np.inf, np.inf, 1.0], np.full(STATES, np.inf))
+GUESS_SHARE = 0.7  # of the friction
+OPTIONS = Options(tolerance=1e-4, max_iterations=300)
+
+
+class Lap(NamedTuple):
+    """It is a local minimum if the status is `SOLVED`, and otherwise no lap at all."""
+
+    time: float  # s
+    status: Status
+    positions: np.ndarray  # (N + 1,), m along the centre line
+    states: np.ndarray  # (N + 1, 8)
+    controls: np.ndarray  # (N + 1, 3)
+
+
+class Params(NamedTuple):
+    friction: jax.Array
+    length: jax.Array  # m, of an interval
+    curvature: jax.Array  # (N,)
+    room: jax.Array  # (N + 1, 2)
+
+
+def _defect(
+    x: jax.Array, u: jax.Array, x_next: jax.Array, u_next: jax.Array, p: Params, t: jax.Array
+) -> jax.Array:
+    start, end = (x[:STATES], u), (x_next[:STATES], u_next)
+    moved = limits.defect(start, end, p.length, p.curvature[t], p.friction)
+    return jnp.concatenate([moved, x_next[STATES:] - x[STATES:]])
+
+
+def lap_problem(intervals: int) -> Problem:
+    entries = np.arange(STATES + TIME)
+    return Problem(
+        horizon=intervals,
+        state_dim=len(entries),
+        control_dim=3,
+        dynamics=implicit(_defect),
+        cost=lambda x, u, p, t: 0.0,
+        terminal_cost=lambda x, u, p, t: x[TIME],
+        coupling_cost=lambda x, u, x_next, u_next, p, t: SMOOTHING @ (u_next - u) ** 2,
+        constraints=[
+            state_bounds(
+                lambda p, t: jnp.where(entries == OFFSET, -p.room[t, 0], LOWER),
+                lambda p, t: jnp.where(entries == OFFSET, p.room[t, 1], UPPER),
+            ),
+            control_bounds(vehicle.CONTROL_LOWER, vehicle.CONTROL_UPPER),
+            Constraint(
+                lambda x, u, p, t: limits.saturations(x[:STATES], u, p.friction),
+                upper=1.0,
+                name="tyres",
+            ),
+            Constraint(
+                lambda x, u, p, t: (x[:TIME] - x[STATES:]) / STATE_SCALE[:TIME],
+                lower=0.0,
+                upper=0.0,
+                stages=[0, -1],
+                name="periodic",
+            ),
+        ],
+        state_scale=np.append(STATE_SCALE, STATE_SCALE[:TIME]),
+        control_scale=CONTROL_SCALE,
+        free_initial=entries[entries != TIME].tolist(),
+    )
+
+
+def minimum_lap(track: Track, friction: float) -> Lap:
+    intervals = round(track.length / SPACING)
+    places, length = np.linspace(0, track.length, intervals + 1, retstep=True)
+    road = limits.Road(track)
+    params = Params(
+        jnp.array(friction), jnp.array(length), road.curvature(places), road.room(places)
+    )
+    speeds = lap_speeds(track, GUESS_SHARE * friction)
+    tables = steady_cornering(track, speeds**2, friction)
+    states, controls = (np.array(track.look_up(table, places)) for table in tables)
+    states[1:, TIME] = np.cumsum(length / states[1:, 1])
+    states = np.hstack([states, np.tile(states[0, :TIME], (intervals + 1, 1))])
+    guess = Guess(states, np.clip(controls, vehicle.CONTROL_LOWER, vehicle.CONTROL_UPPER))
+    found = solve(lap_problem(intervals), states[0], params, guess, options=OPTIONS)
+    states, status = np.array(found.states[:, :STATES]), Status(int(found.status))
+    return Lap(float(states[-1, TIME]), status, places, states, np.array(found.controls))
