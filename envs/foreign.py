@@ -4,7 +4,7 @@ The MPC sees observations and actions as flat vectors. The physics stays in the 
 is stepped from Python.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import gymnasium as gym
@@ -14,13 +14,21 @@ from gymnasium import spaces
 
 from turbompc_gym.common.archive import JsonObject, to_json
 from turbompc_gym.common.arguments import float_array
-from turbompc_gym.envs.faces.wrapping import lane_spaces
+from turbompc_gym.envs.faces.wrapping import changing_wrappers, lane_spaces
 from turbompc_gym.envs.task import State, Task
 
 _ARRAYS = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+# Arguments of `gym.make` and `gym.make_vec` that leave a lane's episodes as they are.
+_INCIDENTAL = ("render_mode", "num_envs", "vectorization_mode", "vector_kwargs", "wrappers")
 
 
 class ForeignTask(Task):
+    """`arguments` tells environments of one id apart, for policy files and resumed runs.
+
+    It holds those of `gym.make`, the time limit, and the names of any wrappers that change
+    observations or actions.
+    """
+
     differentiable = False
     trainer = "bayes"
     evaluation_episodes = 16
@@ -34,14 +42,17 @@ class ForeignTask(Task):
         self.observation_space = spaces.Box(-np.inf, np.inf, (_size(seen),), np.float64)
         spec = _spec(env)
         self.id = type(env.unwrapped).__name__ if spec is None else spec.id
-        self.arguments = {} if spec is None else _storable(spec.kwargs)
+        made_with = {} if spec is None else _arguments(spec)
+        self.arguments = _storable(made_with)
         # Whether `gym.make(id, **arguments)` gives this environment again.
         self.can_be_made = (
             isinstance(env, gym.Env)
             and spec is not None
             and not spec.additional_wrappers
-            and self.arguments.keys() == spec.kwargs.keys()
+            and self.arguments.keys() == made_with.keys()
         )
+        if wrappers := changing_wrappers(env):
+            self.arguments["wrappers"] = wrappers
         rate = getattr(env, "metadata", {}).get("render_fps")
         dt = getattr(env.unwrapped, "dt", 1 / rate if rate else 1.0)
         self.dt = float(dt) if isinstance(dt, float | int) else 1.0
@@ -54,6 +65,9 @@ class ForeignTask(Task):
 
     def step(self, state: State, action: jax.Array, key: jax.Array) -> NoReturn:
         self.reset(key, {})
+
+    def mpc(self) -> NoReturn:
+        raise ValueError(f"{self.id} has no MPC of its own: give mpc=tg.Mpc(problem, weights)")
 
 
 def flat_observation(task: Task, observation: Any) -> Any:
@@ -73,6 +87,10 @@ def shown_spaces(task: Task) -> tuple[gym.Space, spaces.Box]:
     if isinstance(task, ForeignTask):
         return task.seen_space, task.taken_space  # type: ignore[return-value]
     return task.observation_space, task.action_space
+
+
+def wrappers_in_words(names: Sequence[str]) -> str:
+    return " and ".join(names) or "no wrapper that changes observations or actions"
 
 
 def _parts(space: gym.Space) -> list[tuple[Any, gym.Space]]:
@@ -104,11 +122,15 @@ def _flat(space: gym.Space, observation: Any) -> np.ndarray:
 
 
 def _spec(env: Any) -> gym.envs.registration.EnvSpec | None:
-    """Of `gym.make`, or of `gym.make_vec`, or of the lanes of a vector environment."""
-    spec = getattr(env, "spec", None)
-    if spec is None and isinstance(env.unwrapped, gym.vector.SyncVectorEnv):
-        return env.unwrapped.envs[0].spec
-    return spec
+    """That of the first lane, where the lanes are environments in this process."""
+    lanes = None if isinstance(env, gym.Env) else getattr(env.unwrapped, "envs", None)
+    return getattr(lanes[0] if lanes else env, "spec", None)
+
+
+def _arguments(spec: gym.envs.registration.EnvSpec) -> dict[str, object]:
+    """For `gym.make`, to which -1 means no time limit."""
+    own = {name: value for name, value in spec.kwargs.items() if name not in _INCIDENTAL}
+    return {"max_episode_steps": spec.max_episode_steps or -1} | own
 
 
 def _storable(arguments: Mapping[str, object]) -> JsonObject:

@@ -1,7 +1,7 @@
 """The tasks that are known by name, here and in Gymnasium's registry."""
 
 import re
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeGuard
 
 import gymnasium as gym
 
@@ -27,6 +27,7 @@ class Environment(Protocol):
 TaskLike = str | Task | type[Task] | Environment
 
 TASKS: dict[str, Registration] = {}
+_OWN_MPC = "give any other environment a policy with tg.make_policy(env, mpc=...)"
 
 
 def register_task(name: str, task_class: type[Task], id: str | None = None) -> str:
@@ -82,7 +83,8 @@ def find_task(task: TaskLike) -> Registration:
             return entry
     if isinstance(task, Task):
         raise ValueError(f"{type(task).__name__} is not registered: call register_task first")
-    raise ValueError(f"unknown task {task!r}; choose from {', '.join(TASKS)}")
+    hint = f", or {_OWN_MPC}" if task in gym.registry else ""
+    raise ValueError(f"unknown task {task!r}; choose from {', '.join(TASKS)}{hint}")
 
 
 def make_task(task: TaskLike, /, **arguments: object) -> Task:
@@ -108,16 +110,20 @@ def make_task(task: TaskLike, /, **arguments: object) -> Task:
         return build_task(task, arguments)
     check_known("argument for a task that is already built:", arguments, ())
     if (inner := task_inside(task)) is None:
-        hint = ": make_policy(env, mpc=...) takes any other" if hasattr(task, "unwrapped") else ""
+        hint = f": {_OWN_MPC}" if hasattr(task, "unwrapped") else ""
         raise TypeError(
             f"expected a turbompc_gym environment, a task or its name, not {task!r}{hint}"
         )
     return inner
 
 
+def is_foreign_id(env: object) -> TypeGuard[str]:
+    return isinstance(env, str) and env in gym.registry.keys() - {e.id for e in TASKS.values()}
+
+
 def task_for_own_mpc(env: TaskLike) -> Task:
     """The task of an environment as it shows itself, through any wrappers that change it."""
-    if isinstance(env, str) and env in gym.registry and env not in (e.id for e in TASKS.values()):
+    if is_foreign_id(env):
         env = gym.make(env)
     if hasattr(env, "unwrapped") and (task_inside(env) is None or changing_wrappers(env)):
         return ForeignTask(env)
@@ -127,7 +133,7 @@ def task_for_own_mpc(env: TaskLike) -> Task:
 def changed_task(task: Task, **changes: object) -> Task:
     """The same task with other arguments."""
     if changes and isinstance(task, ForeignTask):
-        raise ValueError(f"{task.id} is not a task, so {', '.join(changes)} cannot change it")
+        raise ValueError(f"{task.id} takes no {' or '.join(changes)} here: change the environment")
     return build_task(type(task), task.arguments | changes) if changes else task
 
 

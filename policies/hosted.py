@@ -15,6 +15,17 @@ from turbompc_gym.policies.policy import MpcPolicy, predict_with
 MAX_STEPS = 100_000  # of an episode that only the environment can end
 
 
+def check_playable(task: ForeignTask, steps: int | None) -> None:
+    if not isinstance(task.env, gym.Env | VectorEnv):
+        raise ValueError(f"training and evaluation need a Gymnasium environment, not {task.env!r}")
+    limit = task.arguments.get("max_episode_steps", -1)
+    if steps is not None and 0 < limit < steps:
+        raise ValueError(
+            f"{task.id} ends an episode after {limit} steps: for {steps}, "
+            "give gym.make a larger max_episode_steps"
+        )
+
+
 def play(
     policy: MpcPolicy,
     parameters: Parameters,
@@ -28,9 +39,8 @@ def play(
     it was made. A vector environment runs one in each lane.
     """
     assert isinstance(policy.task, ForeignTask)
+    check_playable(policy.task, steps)
     env = policy.task.env
-    if not isinstance(env, gym.Env | VectorEnv):
-        raise ValueError(f"training and evaluation need a Gymnasium environment, not {env!r}")
     lanes = env.num_envs if isinstance(env, VectorEnv) else 1
     groups = np.resize(seeds, (-(-len(seeds) // lanes), lanes)).tolist()
     episodes = [x for group in groups for x in _play(policy, parameters, group, options, steps)]

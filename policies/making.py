@@ -5,6 +5,7 @@ from typing import Any
 
 from turbompc_gym.common.archive import FilePath
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
+from turbompc_gym.envs.foreign import ForeignTask, wrappers_in_words
 from turbompc_gym.envs.mpc import Mpc
 from turbompc_gym.envs.registry import TaskLike, make_task, task_for_own_mpc
 from turbompc_gym.envs.task import Task
@@ -86,16 +87,24 @@ def restore_policy(stored: StoredPolicy, task: Task, **changes: Any) -> MpcPolic
         policy = MpcPolicy(task, **arguments)
         policy.parameters = stored.parameters(like=policy.parameters)
     except ValueError as error:
-        before, now = stored.differences(task, changes)
-        if not before:
+        was, asked = stored.differences(task, changes)
+        if not was:
             raise
         reason = str(error).removeprefix(f"{stored.path} does not fit this task: ")
         raise ValueError(
-            f"{stored.path} was saved with {before}, and does not fit {now} ({reason})"
+            f"{stored.path} was saved with {was}, and does not fit {asked} ({reason})"
         ) from error
     if not stored.is_for(task):
         warnings.warn(
             f"{stored.path} was saved for {stored.task_id}, and now drives {task_title(task)}",
             stacklevel=3,
         )
+    elif isinstance(task, ForeignTask):
+        before, now = (x.get("wrappers", []) for x in (stored.task_arguments, task.arguments))
+        if before != now:
+            warnings.warn(
+                f"{stored.path} was saved for an environment with {wrappers_in_words(before)}, "
+                f"and this one has {wrappers_in_words(now)}",
+                stacklevel=3,
+            )
     return policy

@@ -20,7 +20,7 @@ from turbompc_gym.common.packing import Packing
 from turbompc_gym.common.trees import select, strongly_typed
 from turbompc_gym.envs.estimating import EstimatingMpc
 from turbompc_gym.envs.faces.lanes import settle_task
-from turbompc_gym.envs.foreign import flat_observation, shaped_action
+from turbompc_gym.envs.foreign import ForeignTask, flat_observation, shaped_action
 from turbompc_gym.envs.mpc import Inputs, Mpc, Weights
 from turbompc_gym.envs.task import Task
 from turbompc_gym.policies import weights as encoding
@@ -123,7 +123,7 @@ class MpcPolicy(WarnsWhenLate):
             >>> policy.init(jax.random.key(0))["state"].shape
             (8,)
         """
-        features = jax.eval_shape(self.mpc.features, self._blank_observation())
+        features = jax.eval_shape(self._features, self._blank_observation())
         parameters = self.cost.init(key, features.size)
         if random_weights:
             low, high = self.bounds()
@@ -168,7 +168,7 @@ class MpcPolicy(WarnsWhenLate):
             True
         """
         self._check_parameters(parameters)
-        encoded = self.cost(parameters, self.mpc.features(observation))
+        encoded = self.cost(parameters, self._features(observation))
         if shift is not None:
             checks.check_shape("shift", shift, (self.shift_size,))
             for name, offset in encoding.split(jnp.asarray(shift), self._cost_shapes).items():
@@ -376,6 +376,9 @@ class MpcPolicy(WarnsWhenLate):
         """`given` is the observation, and then whether an episode starts."""
         before = self._packing.unpack(state)
         action, after = self.apply(parameters, given[:-1], before, given[-1] != 0)
+        if isinstance(self.task, ForeignTask):  # a last entry says whether it was really clipped
+            clipped = ~after.failed & ~self._rounds_to(self.mpc.action(after.plan), action).all()
+            action = jnp.append(action, clipped)
         return action, self._packing.pack(after)
 
     def _inputs(
@@ -387,6 +390,11 @@ class MpcPolicy(WarnsWhenLate):
         last = select(episode_start, jax.tree.map(jnp.zeros_like, state.estimate), state.estimate)
         estimate = self.mpc.next_estimate(*jax.lax.stop_gradient((last, observation, weights)))
         return self.mpc.inputs_with(estimate, observation, weights), estimate
+
+    def _features(self, observation: jax.Array) -> jax.Array:
+        """A foreign environment's observation need not start with the state, so all is read."""
+        whole = isinstance(self.task, ForeignTask) and _is_default(self.mpc, "features")
+        return observation if whole else self.mpc.features(observation)
 
     def _check_parameters(self, parameters: Parameters) -> None:
         shapes = jax.tree.map(jnp.shape, parameters)
@@ -438,8 +446,12 @@ class MpcPolicy(WarnsWhenLate):
         inside = jnp.clip(jax.lax.stop_gradient(action), space.low, space.high)
         # Rounding keeps the solve's derivative, which is that of the bound where one is active.
         # Real saturation, of an MPC that does not know the limits, has none.
-        rounded = jnp.abs(action - inside) <= 10 * self.options.tolerance * (1 + jnp.abs(inside))
+        rounded = self._rounds_to(action, inside)
         return inside + jnp.where(rounded, action - jax.lax.stop_gradient(action), 0.0)
+
+    def _rounds_to(self, action: jax.Array, inside: jax.Array) -> jax.Array:
+        miss = jnp.abs(action.astype(inside.dtype) - inside)
+        return miss <= 10 * self.options.tolerance * (1 + jnp.abs(inside))
 
 
 def predict_with(
@@ -468,10 +480,18 @@ def predict_with(
             raise ValueError(f"episode_start has shape {starts.shape}; expected {lanes}")
         given[..., -1] = starts if lanes else starts.reshape(())
     compiled = policy._predict_batch if lanes else policy._predict_one
-    action, following = compiled(parameters, given, packed(state, policy._packing, lanes))
-    return shaped_action(policy.task, np.array(action)), PackedState(
-        policy._packing, following, lanes
-    ).as_state()
+    result, following = compiled(parameters, given, packed(state, policy._packing, lanes))
+    state = PackedState(policy._packing, following, lanes).as_state()
+    action = np.array(result)
+    if not isinstance(policy.task, ForeignTask):
+        return action, state
+    if action[..., -1].any():
+        warnings.warn(
+            f"the MPC's action is outside the action space of {policy.task.id}, and is clipped: "
+            "give the problem these limits, with tg.control_bounds",
+            stacklevel=3,
+        )
+    return shaped_action(policy.task, action[..., :-1].copy()), state
 
 
 def _chosen_mpc(task: Task, arguments: checks.Arguments) -> Mpc:
@@ -483,12 +503,22 @@ def _chosen_mpc(task: Task, arguments: checks.Arguments) -> Mpc:
         if not isinstance(mpc, Mpc):
             raise ValueError(f"{type(task).__name__}.mpc must return tg.Mpc(problem, weights)")
     size, seen = mpc.problem.state_dim, task.observation_space.shape[0]
-    if size > seen and type(mpc).inputs is Mpc.inputs and "inputs" not in vars(mpc):
+    if size > seen and _is_default(mpc, "inputs"):
         raise ValueError(
             f"the MPC's state has {size} entries, and an observation only {seen}: "
             "subclass tg.Mpc, and make the state in its method inputs"
         )
+    controls, taken = mpc.problem.control_dim, task.action_space.shape[0]
+    if isinstance(task, ForeignTask) and controls != taken and _is_default(mpc, "action"):
+        raise ValueError(
+            f"the MPC's control_dim is {controls}, and an action of {task.id} has size {taken}: "
+            "change it, or subclass tg.Mpc and make the action in its method action"
+        )
     return mpc
+
+
+def _is_default(mpc: Mpc, method: str) -> bool:
+    return getattr(type(mpc), method) is getattr(Mpc, method) and method not in vars(mpc)
 
 
 def on_task(policy: MpcPolicy, task: Task, **changes: Any) -> MpcPolicy:

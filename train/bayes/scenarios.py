@@ -73,7 +73,7 @@ class HostedScorer:
 
     def __call__(self, candidates: Sequence[Parameters], scenarios: Scenarios) -> Scores:
         seeds = np.asarray(scenarios.starts).tolist()
-        played = stack([self._score(parameters, seeds) for parameters in candidates])
+        played: Any = stack([self._score(parameters, seeds) for parameters in candidates])
         return Scores(*played)
 
     def _score(self, parameters: Parameters, seeds: list[int]) -> tuple[jax.Array, ...]:

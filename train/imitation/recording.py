@@ -12,7 +12,7 @@ from turbompc_gym.common.arguments import float_array, whole_number
 from turbompc_gym.common.trees import PyTree, take
 from turbompc_gym.envs.faces.wrapping import warn_of_wrappers
 from turbompc_gym.envs.foreign import ForeignTask, flat_observation
-from turbompc_gym.envs.registry import TaskLike, find_task, make_task, task_inside
+from turbompc_gym.envs.registry import TaskLike, find_task, task_for_own_mpc, task_inside
 from turbompc_gym.policies.policy import MpcPolicy
 from turbompc_gym.train.imitation.demonstrations import Demonstrations
 
@@ -82,10 +82,13 @@ def expert_demonstrations(expert: MpcPolicy, count: int, seed: int) -> Demonstra
 def _single_environment(env: TaskLike) -> Any:
     if isinstance(env, gym.Env):
         return env
-    task = make_task(env)
+    task = task_inside(env) or task_for_own_mpc(env)
     if isinstance(task, ForeignTask):
         if not isinstance(task.env, gym.Env):
-            raise ValueError(f"demonstrations are recorded in a single environment, not {task.env}")
+            raise ValueError(
+                f"demonstrations are recorded in a single environment, not {task.env}: "
+                "use one from gym.make, or train on a file of demos"
+            )
         return task.env
     return gym.make(find_task(task).id, **task.arguments)
 

@@ -10,10 +10,12 @@ import numpy as np
 from turbompc_gym.common.archive import JsonObject, from_json, named_leaves, restore, to_json
 from turbompc_gym.common.arguments import Arguments, as_lists, check_known, defaults, whole_number
 from turbompc_gym.common.passwords import without_password
+from turbompc_gym.envs.foreign import ForeignTask
 from turbompc_gym.envs.registry import TaskLike, find_task, make_task
 from turbompc_gym.envs.task import task_defaults
 from turbompc_gym.policies.costs import Parameters
 from turbompc_gym.policies.files import refuse_own_mpc, storable_arguments
+from turbompc_gym.policies.hosted import check_playable
 from turbompc_gym.policies.policy import MAX_SEED, MpcPolicy
 from turbompc_gym.train.trainer import Trainer, find_trainer
 
@@ -55,9 +57,17 @@ def build_trainer(
     known = [field.name for field in dataclasses.fields(trainer_class.Settings)]
     check_known(f"{name} setting", merged.settings, known)
     continuing = {} if merged.start is None else trainer_class.when_continuing
+    for key, value in continuing.items():
+        if merged.settings.get(key, value) != value:
+            raise ValueError(
+                f"{key} {merged.settings[key]!r} would discard the policy to train on from: "
+                "leave one of them out"
+            )
     usual = {**task.training.get(name, {}), **continuing}
     settings = trainer_class.Settings(**{**usual, **merged.settings})
     whole_number("steps", settings.steps, 0, MAX_STEPS)
+    if isinstance(task, ForeignTask):  # every run ends with an evaluation
+        check_playable(task, getattr(settings, "rollout_steps", None))
     seed = whole_number("seed", merged.seed or 0, 0, MAX_SEED)
     arguments = {"cost": trainer_class.cost, "seed": seed, **merged.policy_arguments}
     policy = MpcPolicy(task, **arguments)
@@ -93,7 +103,8 @@ def _stored_start(folder: Path, stored: JsonObject, asked: Parameters | None) ->
     start = stored.get("start")
     if asked is not None and as_lists(named_leaves(asked)) != as_lists(start):
         raise ValueError(
-            f"cannot resume {folder}, which was not started from this policy: name its task instead"
+            f"cannot resume {folder}, which was not started from this policy: name its task in "
+            f"place of the policy, as in train TASK --out {folder} --resume"
         )
     return start and {name.removeprefix("arrays/"): leaf for name, leaf in start.items()}
 
@@ -116,6 +127,8 @@ def _check_resumable(
     for name, before in (dataclasses.asdict(policy.mpc.options) | changes).items():
         _check_same(folder, f"the option {name}", before, getattr(policy.options, name, None))
     groups = {"task_arguments": task_defaults(type(task)), "policy_arguments": defaults(task.mpc)}
+    if isinstance(task, ForeignTask):  # its defaults are not known
+        groups["task_arguments"] = dict.fromkeys(config["task_arguments"])
     exempt = ("settings", "steps"), ("policy_arguments", "options")
     for group, usual in {**groups, "settings": {}}.items():
         before, now = usual | stored[group], usual | config[group]

@@ -4,6 +4,7 @@ import time
 import warnings
 from contextlib import nullcontext
 
+import gymnasium as gym
 import numpy as np
 from tqdm.auto import tqdm
 
@@ -16,6 +17,7 @@ from turbompc_gym.envs.registry import (
     TaskLike,
     changed_task,
     find_task,
+    is_foreign_id,
     make_task,
     task_for_own_mpc,
 )
@@ -53,7 +55,8 @@ def train(
 
     Args:
         task: A task's name, a task or an environment. Or a policy, to train on from its
-            parameters; the policy itself stays as it is.
+            parameters; the policy itself stays as it is. That is also the way to train an MPC of
+            your own on any Gymnasium environment.
         out: The run folder; by default a new one under runs/.
         trainer: "apg", "imitation" or "bayes"; by default the task's choice.
         seed: 0 by default.
@@ -83,8 +86,11 @@ def train(
     request = Request(task_arguments or {}, policy_arguments or {}, trainer, settings, seed, None)
     if isinstance(task, MpcPolicy):
         task, request = _continuing(task, request)
-    elif isinstance(request.policy_arguments.get("mpc"), Mpc) and not task_arguments:
-        task = task_for_own_mpc(task)
+    elif isinstance(request.policy_arguments.get("mpc"), Mpc):
+        if is_foreign_id(task):
+            task = gym.make(task, **request.task_arguments)
+            request = request._replace(task_arguments={})
+        task = task_for_own_mpc(task) if hasattr(task, "unwrapped") else task
     warn_of_wrappers(task)
     if plant is not None and isinstance(task, str):
         request = request._replace(task_arguments={**request.task_arguments, "plant": plant})

@@ -1,5 +1,6 @@
 """What the wrappers share: a controller for one lane, run in a single or a vector environment."""
 
+import warnings
 from typing import Any, NamedTuple, Protocol, SupportsFloat
 
 import gymnasium as gym
@@ -19,7 +20,13 @@ from turbompc_gym.envs.faces.wrapping import (
     lane_spaces,
     warn_of_wrappers,
 )
-from turbompc_gym.envs.foreign import ForeignTask, flat_observation, shaped_action, shown_spaces
+from turbompc_gym.envs.foreign import (
+    ForeignTask,
+    flat_observation,
+    shaped_action,
+    shown_spaces,
+    wrappers_in_words,
+)
 from turbompc_gym.envs.registry import make_task
 from turbompc_gym.envs.task import draws_plan
 from turbompc_gym.policies.costs import Parameters
@@ -70,8 +77,14 @@ def checked_policy(env: object, policy: MpcPolicy | None) -> MpcPolicy:
     ):
         if found != expected:
             raise ValueError(f"the environment's {name} is {found}, but the MPC's is {expected}")
-    if changing_wrappers(env) != allowed:
+    if written_for is None:
         warn_of_wrappers(env)
+    elif (present := changing_wrappers(env)) != allowed:
+        warnings.warn(
+            f"the policy was made for an environment with {wrappers_in_words(allowed)}, "
+            f"and this one has {wrappers_in_words(present)}",
+            stacklevel=3,
+        )
     return policy
 
 
