@@ -40,8 +40,9 @@ class ForeignTask(Task):
             raise ValueError(f"an MPC needs a Box of floats as the action space, not {taken}")
         self.action_space = spaces.Box(taken.low.ravel(), taken.high.ravel(), dtype=taken.dtype)
         self.observation_space = spaces.Box(-np.inf, np.inf, (_size(seen),), np.float64)
-        spec = _spec(env)
-        self.id = type(env.unwrapped).__name__ if spec is None else spec.id
+        lane = _first_lane(env)
+        spec = getattr(lane, "spec", None)
+        self.id = type(lane.unwrapped).__name__ if spec is None else spec.id
         made_with = {} if spec is None else _arguments(spec)
         self.arguments = _storable(made_with)
         # Whether `gym.make(id, **arguments)` gives this environment again.
@@ -121,10 +122,10 @@ def _flat(space: gym.Space, observation: Any) -> np.ndarray:
     return array.reshape(*lanes, _size(space))
 
 
-def _spec(env: Any) -> gym.envs.registration.EnvSpec | None:
-    """That of the first lane, where the lanes are environments in this process."""
+def _first_lane(env: Any) -> Any:
+    """Or `env` itself, unless its lanes are environments in this process."""
     lanes = None if isinstance(env, gym.Env) else getattr(env.unwrapped, "envs", None)
-    return getattr(lanes[0] if lanes else env, "spec", None)
+    return lanes[0] if lanes else env
 
 
 def _arguments(spec: gym.envs.registration.EnvSpec) -> dict[str, object]:

@@ -49,7 +49,7 @@ def build_trainer(
             stored["seed"] if request.seed is None else request.seed,
             _stored_start(folder, stored, request.start),
         )
-        refuse_own_mpc(folder, merged.policy_arguments, "train again with that MPC, to resume")
+        refuse_own_mpc(folder, merged.policy_arguments, "train(..., policy_arguments={'mpc': ...})")
 
     task = make_task(task, **(merged if isinstance(task, str) else request).task_arguments)
     name = merged.trainer or task.trainer

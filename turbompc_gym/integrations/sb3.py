@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.wrappers.vector import DictInfoToList
 
+from turbompc_gym.common.trees import PyTree
 from turbompc_gym.envs.faces.stepping import Info
 from turbompc_gym.envs.registry import task_inside
 from turbompc_gym.envs.task import Task
@@ -73,9 +75,9 @@ class Sb3VecEnv(VecEnv):
             info["TimeLimit.truncated"] = out_of_time
         if ended.any():
             fresh, reset_infos = self.env.reset(options={"reset_mask": ended.copy()})
-            for lane in np.flatnonzero(ended):
-                infos[lane]["terminal_observation"] = observations[lane].copy()
-                observations[lane], self.reset_infos[lane] = fresh[lane], reset_infos[lane]
+            for lane in np.flatnonzero(ended).tolist():
+                infos[lane]["terminal_observation"] = _exchange(observations, fresh, lane)
+                self.reset_infos[lane] = reset_infos[lane]
         return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
@@ -120,6 +122,14 @@ class Sb3VecEnv(VecEnv):
     def _check_whole_batch(self, what: str, indices: Indices) -> None:
         if set(self._get_indices(indices)) != set(range(self.num_envs)):
             raise ValueError(f"the lanes are one object, so {what} cannot reach only some of them")
+
+
+def _exchange(observations: PyTree, fresh: PyTree, lane: int) -> PyTree:
+    """Puts a lane's fresh observation, which may be a dict, in place of the one that it returns."""
+    last = jax.tree.map(lambda rows: rows[lane].copy(), observations)
+    for rows, new in zip(jax.tree.leaves(observations), jax.tree.leaves(fresh), strict=True):
+        rows[lane] = new[lane]
+    return last
 
 
 def _stacked(options: list[Info]) -> Info:
