@@ -2,7 +2,7 @@
 
 import multiprocessing
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
@@ -27,7 +27,7 @@ def pinned(function: Callable[..., Any], *arguments: Any, cores: int = 1, **keyw
         return call(function, *arguments, **keywords)
 
 
-def print_table(title: str, header: list[str], rows: list[list[Any]]) -> None:
+def print_table(title: str, header: list[str], rows: Iterable[list[Any]]) -> None:
     def cell(value: Any) -> str:
         if isinstance(value, str):
             return value

@@ -25,4 +25,4 @@ def integrate(
 
         return jax.lax.scan(stage, (jnp.zeros_like(y), y), length * _STAGES)[0][1], None
 
-    return jax.lax.scan(substep, y, length * np.arange(substeps))[0]
+    return jax.lax.scan(substep, y, jnp.asarray(length * np.arange(substeps)))[0]

@@ -160,7 +160,8 @@ class Mpc(WarnsWhenLate):
             observation: One lane's.
 
         Returns:
-            A vector. By default, the MPC's state at the start of the observation.
+            A vector. By default, the MPC's state at the start of the observation; on an
+            environment that is no task of ours, the whole observation.
 
         Example:
             >>> tg.make_task("point-mass").mpc().features(jnp.zeros(7)).shape

@@ -101,3 +101,35 @@ class Integrator(tg.Task):
         mpc = tg.Mpc(problem, {"q": tg.Weight(1.0), "wall": tg.Weight(2.0, 1.0, 3.0, unit=0.5)})
         mpc.presets = {"eager": {"q": 3.0}}
         return mpc
+
+
+class Geared(Integrator):
+    """x+ = x + gain u + drift, which its MPC can learn: as two weights, or as a network."""
+
+    gain, drift = 1.0, np.zeros(1)
+    plant_parameters = {"gain": tg.PlantParameter(above=0), "drift": tg.PlantParameter()}  # noqa: RUF012
+
+    def step(self, state, action, key):
+        x = state + self.gain * action + self.drift
+        return tg.Transition(x, -x @ x, info={"size": jnp.abs(x[0])})
+
+    def mpc(self, network: bool = False):
+        """One stage, which cancels x if its model is right."""
+
+        def model(x, u, p, t):
+            if network:
+                return x + self.gain * u + jnp.append(u, 1.0) @ p["residual"]["kernel"]
+            return x + p["gain"] * u + p["drift"]
+
+        problem = tg.Problem(
+            horizon=1,
+            state_dim=1,
+            control_dim=1,
+            dynamics=tg.discrete(model),
+            cost=lambda x, u, p, t: 1e-6 * u @ u,
+            terminal_cost=lambda x, u, p, t: x @ x + u @ u,
+        )
+        if network:
+            return tg.Mpc(problem, {"residual": tg.Network({"kernel": np.zeros((2, 1))})})
+        drift = tg.Weight(self.drift, -1.0, 1.0, unit=0.5, model=True)
+        return tg.Mpc(problem, {"gain": tg.Weight(self.gain, 0.2, 5.0, model=True), "drift": drift})

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from jax.typing import ArrayLike
 
-from turbompc_gym.common.trees import select
+from turbompc_gym.common.trees import PyTree, select
 from turbompc_gym.envs.faces import stepping
 from turbompc_gym.envs.faces.stepping import Info, Lane
 from turbompc_gym.envs.task import Task
@@ -31,10 +31,8 @@ def step_batch(
     task: Task, limit: int, mode: AutoresetMode, batch: Batch, actions: jax.Array
 ) -> tuple[Batch, tuple]:
     """The next batch, and what `step` returns."""
-    lanes, (observations, *results) = jax.vmap(partial(stepping.advance, task))(
-        batch.lanes, actions
-    )
-    rewards, terminated, info = results
+    advance = jax.vmap(partial(stepping.advance, task))
+    lanes, (observations, rewards, terminated, info) = advance(batch.lanes, actions)
     truncated = lanes.steps >= limit
     after, final = Batch(lanes, observations, terminated | truncated), {}
     resetting = batch.ended
@@ -57,7 +55,7 @@ def _reset_some(task: Task, which: jax.Array, streams: jax.Array, batch: Batch) 
     )
 
 
-def _zeros_where(which: jax.Array, tree: object) -> Info:
+def _zeros_where(which: jax.Array, tree: PyTree) -> PyTree:
     return select(which, jax.tree.map(jnp.zeros_like, tree), tree)
 
 

@@ -120,8 +120,9 @@ class TaskVectorEnv(TaskFace, VectorEnv):
             )
         batch, results = self._compiled_step(self._batch, actions)
         self._keep(batch)
-        *arrays, info = self._deliver(results)
-        return *arrays, with_final_objects(info) if self.to_numpy else info
+        observations, rewards, terminated, truncated, info = self._deliver(results)
+        info = with_final_objects(info) if self.to_numpy else info
+        return observations, rewards, terminated, truncated, info
 
     def render(self) -> tuple[Array, ...] | None:
         """A frame for each lane. None in the mode "human", whose window follows every step."""

@@ -39,10 +39,10 @@ class BalanceMpc(Mpc):
             state_scale=DISTURBANCE,
             control_scale=100.0,
         )
-        model = {"mass": Weight(body.MASS, body.MASS / 2, 2 * body.MASS, model=True)}
-        super().__init__(
-            problem, {"state": Weight(EXPERT_WEIGHTS)} | (model if learn_model else {})
-        )
+        weights = {"state": Weight(EXPERT_WEIGHTS)}
+        if learn_model:
+            weights["mass"] = Weight(body.MASS, body.MASS / 2, 2 * body.MASS, model=True)
+        super().__init__(problem, weights)
 
     def cold_guess(self, inputs: Inputs) -> Guess:
         stages = (self.problem.horizon + 1, 1)

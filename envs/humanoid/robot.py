@@ -21,7 +21,7 @@ PELVIS = 1  # the root body, so its subtree is the whole robot
 FOOT_SITES = ("left_foot", "right_foot")
 BASE_DOFS = 6
 FRICTION = 0.6  # of the soles, in the model
-_MASSES = ("body_mass", "body_inertia", "body_subtreemass", "dof_armature")
+_MASSES = ("body_mass", "body_inertia", "body_subtreemass", "dof_armature", "dof_M0")
 _INVERSE_MASSES = ("body_invweight0", "dof_invweight0")
 
 

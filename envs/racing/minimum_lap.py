@@ -1,6 +1,6 @@
 """A circuit's fastest flying lap, solved offline as one periodic problem.
 
-The car has all of the road and all of its tyres' grip. Its first state is free. A constant copy of
+The car has all of the road and of its tyres' grip. Its first state is free. A constant copy of
 that state runs beside it, and both ends of the lap must equal the copy.
 """
 
@@ -15,6 +15,7 @@ from turbompc_gym.envs.racing.controller import CONTROL_SCALE, OFFSET, STATE_SCA
 from turbompc_gym.envs.racing.pace import lap_speeds
 from turbompc_gym.envs.racing.reference import steady_cornering
 from turbompc_gym.envs.racing.track import Track
+from turbompc_gym.envs.racing.vehicle import Control, Motion
 from turbompc_gym.solver import (
     Constraint,
     Guess,
@@ -34,8 +35,13 @@ SMOOTHING = np.array([0.02, 0.001, 0.001]) / CONTROL_SCALE**2
 # Within what ends an episode or costs a reward.
 LOWER = np.append([-np.inf, 4.0, -0.55, -np.inf, -np.inf, -np.inf, -1.0], np.full(STATES, -np.inf))
 UPPER = np.append([np.inf, np.inf, 0.55, np.inf, np.inf, np.inf, 1.0], np.full(STATES, np.inf))
+# A lap's line and speeds move much further from their guess than an MPC's do.
+LAP_STATE_SCALE = STATE_SCALE * np.array([1, 3, 1, 3, 3, 20, 3, 20])
+LAP_CONTROL_SCALE = CONTROL_SCALE * np.array([1, 5, 5])
+DEFECT_UNITS = np.array([1.0, 1.0, 1.0, 1.0, 1000.0, 1.0, 1.0, 1.0])  # the load transfer's is in kN
+SATURATION = 0.9  # 99.9% of the grip; at 1, the force has no slope left
 GUESS_SHARE = 0.7  # of the friction
-OPTIONS = Options(tolerance=1e-4, max_iterations=300)
+OPTIONS = Options(tolerance=1e-3, max_iterations=500)
 
 
 class Lap(NamedTuple):
@@ -60,7 +66,17 @@ def _defect(
 ) -> jax.Array:
     start, end = (x[:STATES], u), (x_next[:STATES], u_next)
     moved = limits.defect(start, end, p.length, p.curvature[t], p.friction)
-    return jnp.concatenate([moved, x_next[STATES:] - x[STATES:]])
+    return jnp.concatenate([moved / DEFECT_UNITS, x_next[STATES:] - x[STATES:]])
+
+
+def _weaving(x: jax.Array, u: jax.Array, p: Params, t: jax.Array) -> jax.Array:
+    """The brakes are weaker than the tyres, so a lap gains a little by weaving as it slows.
+
+    Where it weaves hardly matters, which leaves the solver many nearly equal minima. This charge,
+    in seconds, keeps it straight, and is no part of the lap's time.
+    """
+    braking = Control(*u).front_torque / vehicle.CONTROL_LOWER[2]
+    return braking * Motion(*x[:STATES]).sideslip ** 2
 
 
 def lap_problem(intervals: int) -> Problem:
@@ -70,7 +86,7 @@ def lap_problem(intervals: int) -> Problem:
         state_dim=len(entries),
         control_dim=3,
         dynamics=implicit(_defect),
-        cost=lambda x, u, p, t: 0.0,
+        cost=_weaving,
         terminal_cost=lambda x, u, p, t: x[TIME],
         coupling_cost=lambda x, u, x_next, u_next, p, t: SMOOTHING @ (u_next - u) ** 2,
         constraints=[
@@ -81,7 +97,7 @@ def lap_problem(intervals: int) -> Problem:
             control_bounds(vehicle.CONTROL_LOWER, vehicle.CONTROL_UPPER),
             Constraint(
                 lambda x, u, p, t: limits.saturations(x[:STATES], u, p.friction),
-                upper=1.0,
+                upper=SATURATION**2,
                 name="tyres",
             ),
             Constraint(
@@ -92,8 +108,8 @@ def lap_problem(intervals: int) -> Problem:
                 name="periodic",
             ),
         ],
-        state_scale=np.append(STATE_SCALE, STATE_SCALE[:TIME]),
-        control_scale=CONTROL_SCALE,
+        state_scale=np.append(LAP_STATE_SCALE, LAP_STATE_SCALE[:TIME]),
+        control_scale=LAP_CONTROL_SCALE,
         free_initial=entries[entries != TIME].tolist(),
     )
 

@@ -13,10 +13,10 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from turbompc_gym.common.arguments import float_array, positive_number, whole_number
-from turbompc_gym.common.figures import rasterise
 from turbompc_gym.envs.mpc import Mpc
 from turbompc_gym.envs.plant import PlantParameter, plant_ranges
 from turbompc_gym.envs.racing.adaptive import AdaptiveMpc
+from turbompc_gym.envs.racing.close_up import CloseUp
 from turbompc_gym.envs.racing.controller import TIME, RacingMpc
 from turbompc_gym.envs.racing.drawing import draw_run
 from turbompc_gym.envs.racing.laps import lap_metrics
@@ -260,14 +260,12 @@ class Racing(Task):
     def draw(self, figure: "Figure", states: State) -> None:
         draw_run(figure, self.track, self.reference_speed, states.position, Motion(*states.x.T))
 
-    def render(self, states: State) -> np.ndarray:
-        def draw(figure: "Figure") -> None:
-            # Fixed margins make a frame cheaper, and keep a video's axes still.
-            figure.set_layout_engine("none")
-            figure.subplotpars.update(left=0.09, right=0.96, bottom=0.12, top=0.97, hspace=0.3)
-            self.draw(figure, states)
+    def render(self, states: State, plan: np.ndarray | None = None) -> np.ndarray:
+        return self._close_up.frame(states.position, states.x, states.control, plan)
 
-        return rasterise(draw)
+    @cached_property
+    def _close_up(self) -> CloseUp:
+        return CloseUp(self.track)
 
 
 def _uniform(key: jax.Array, low: float | jax.Array, high: float | jax.Array) -> jax.Array:

@@ -152,4 +152,4 @@ def _force_per_slip(
 ) -> tuple[jax.Array, jax.Array]:
     """Fiala's force over the total slip, and z. The branches meet to the second derivative."""
     z = stiffness * jnp.sqrt(slip_squared + 1e-6) / (3 * grip)
-    return stiffness * jnp.where(z < 1, 1 - z + z**2 / 3, 1 / (3 * z)), z
+    return jnp.where(z < 1, 1 - z + z**2 / 3, 1 / (3 * z)) * stiffness, z

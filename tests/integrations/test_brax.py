@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from toy_tasks import Counter, Integrator
+from toy_tasks import Counter, Geared, Integrator
 
 import turbompc_gym as tg
 from turbompc_gym.envs.registry import TASKS
@@ -89,3 +89,18 @@ def test_a_task_of_the_user_has_the_face(registry):
 def test_their_trainers_improve_the_return(run_example, algorithm):
     before, after = run_example("brax_training.py", algorithm, "--updates", 60, label="mean return")
     assert after > 0.7 * before  # returns are negative
+
+
+def test_their_autoreset_draws_a_new_plant_and_the_steps_run_on_it():
+    from brax.envs.wrappers.training import wrap
+
+    env = wrap(brax_env(Geared, plant={"gain": (0.5, 2.0)}), episode_length=2)
+    state, step = env.reset(jax.random.split(KEY(0), 3)), jax.jit(env.step)
+    gains = []
+    for _ in range(3):
+        first = step(state, jnp.ones((3, 1)))
+        gains.append(first.info["plant"]["gain"])
+        np.testing.assert_allclose((first.obs - state.obs)[:, 0], gains[-1])
+        state = step(first, jnp.ones((3, 1)))
+        np.testing.assert_array_equal(state.info["plant"]["gain"], gains[-1])
+    assert len(np.unique(gains)) == 9

@@ -4,6 +4,7 @@ import hashlib
 import heapq
 import json
 import socket
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -85,7 +86,15 @@ class Bayes(Trainer):
         task = policy.task
         ties = {name: w.tied_to for name, w in policy.mpc.weights.items() if w.tied_to}
         self._held = {name: policy.parameters[name] for name in networks(policy.mpc)}
-        self._space = SearchSpace(*(ends | self._held for ends in policy.bounds()), ties)
+        low, high = policy.bounds()
+        self._space = SearchSpace(low | self._held, high | self._held, ties)
+        start = policy.parameters
+        if outside := [n for n in low if np.any((start[n] < low[n]) | (start[n] > high[n]))]:
+            warnings.warn(
+                f"the starting {', '.join(outside)} is outside its search range, so the first "
+                "trial takes the nearest value inside: widen the Weight's low and high",
+                stacklevel=2,
+            )
         options = {} if settings.scenarios else task.tuning_scenarios
         count = max(map(len, options.values()), default=settings.scenarios or DEFAULT_SCENARIOS)
         tuning_key, self._check_key = jax.random.split(jax.random.key(SCENARIO_SEED))

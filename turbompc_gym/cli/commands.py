@@ -169,7 +169,8 @@ def run_train(options: argparse.Namespace) -> None:
         **given(options, "trainer"),
     )
     before, after = summary["before"], summary["after"]
-    print_table([("", "before", "after"), *((name, before[name], after[name]) for name in after)])
+    rows = [(name, before.get(name, "none"), after.get(name, "none")) for name in after | before]
+    print_table([("", "before", "after"), *rows])
     details = {k: v for k, v in summary.items() if isinstance(v, int | float) and k != "seed"}
     print("\nTraining: " + ", ".join(f"{label(k)} {label(v)}" for k, v in details.items()))
     sources = [*options.imports, *[options.target] * options.target.endswith(".py")]

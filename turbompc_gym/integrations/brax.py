@@ -102,7 +102,7 @@ class BraxEnv(Env):
         return "turbompc_gym"
 
 
-def _split(info: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+def _split(info: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], dict[str, PyTree]]:
     metrics = {name: value.astype(jnp.float64) for name, value in info.items() if not value.shape}
     return metrics, {name: value for name, value in info.items() if value.shape}
 

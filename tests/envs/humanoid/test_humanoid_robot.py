@@ -191,3 +191,26 @@ def test_without_opengl_frames_show_a_skeleton(env, painter, monkeypatch):
     monkeypatch.setattr(rendering, "_context_class", no_context)
     with pytest.warns(UserWarning, match="drawn as a skeleton"):
         assert_shows_the_push(env)
+
+
+def test_each_lanes_plant_is_the_robot_that_mujoco_compiles_with_those_masses(model):
+    masses, frictions = np.array([30.0, 40.0]), np.array([0.9, 0.3])
+    env = gym.make_vec(ID, 2, physics="mujoco", plant={"mass": (30, 40), "friction": (0.3, 1)})
+    env.reset(seed=0, options={"push": (60, -30), "mass": masses, "friction": frictions})
+    found = [env.step(np.tile(REST_FORCES, (2, 1)))[0] for _ in range(30)][-1]
+    for observation, mass, friction in zip(found, masses, frictions, strict=True):
+        spec, share = mujoco.MjSpec.from_file(str(robot.MODEL_FILE)), mass / Humanoid.mass
+        for body in spec.bodies:
+            body.mass, body.inertia = share * body.mass, share * body.inertia
+        for joint in spec.joints:
+            joint.armature *= share
+        for geom in spec.geoms:
+            geom.friction[0] = friction
+        heavier = spec.compile()
+        assert heavier.body_mass.sum() == pytest.approx(mass, rel=1e-3)
+        data = mujoco.MjData(heavier)
+        for _ in range(30):
+            data.ctrl = static_torques(model, data.qpos, REST_FORCES)
+            data.xfrc_applied[1, :2] = (60, -30) if 0.499 < data.time < 0.599 else 0
+            mujoco.mj_step(heavier, data, 10)
+        assert observation[12:] == pytest.approx(np.append(data.qpos, data.qvel), abs=1e-7)
