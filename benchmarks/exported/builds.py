@@ -1,15 +1,17 @@
 """The targets, and a folder that has been built for one."""
 
+import ctypes
 import hashlib
 import os
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 HERE = Path(__file__).parent
+PAGE = 4096  # bytes: more than any workspace must be aligned to
 STRICT = ("-Wall", "-Wextra", "-Wpedantic", "-Werror")
 
 
@@ -94,6 +96,24 @@ class Build:
         printed = run(*self.link(HERE / "replay.c"), cwd=self.folder)
         rows = np.fromfile(self.folder / "results.bin").reshape(len(observations), -1)
         return Steps(rows[:, 0].astype(int), rows[:, 1] != 0, rows[:, 2], rows[:, 3:], printed)
+
+    def controller(self, action_size: int) -> Callable[[np.ndarray], np.ndarray]:
+        """A new one in this process, from observations to actions. A failed step raises."""
+        path = self.folder / "controller.so"
+        if not path.exists():
+            self.tool("gcc", "-shared", *self.objects, "-lm", "-o", path)
+        library, memory = ctypes.CDLL(str(path)), np.empty(self.workspace_bytes() + PAGE, np.uint8)
+        workspace = memory[-memory.ctypes.data % PAGE :].ctypes
+        library.controller_reset(workspace)
+
+        def step(observation: np.ndarray) -> np.ndarray:
+            given, action = np.array(observation, float), np.empty(action_size)
+            status = library.controller_step(workspace, given.ctypes, action.ctypes)
+            if library.controller_failed(workspace) & 0xFF:
+                raise RuntimeError(f"the exported controller failed with status {status}")
+            return action
+
+        return step
 
     def code_bytes(self) -> int:
         """With its constant tables."""

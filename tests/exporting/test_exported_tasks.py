@@ -68,6 +68,23 @@ def test_whole_episodes(exported, build, name):
     assert_needs_only_libm(built)
 
 
+def test_the_quadrotors_controller_flies_the_course_by_itself(exported, build):
+    folder, episodes = exported("quadrotor")
+    step, env = build(folder, "plain").controller(4), gym.make("turbompc_gym/Quadrotor-v0")
+    observation, _ = env.reset(seed=0)
+    for expected in episodes.observations[: 1 + episodes.starts[1:].argmax()]:
+        assert_allclose(observation, expected, rtol=0, atol=1e-6)
+        observation, _, crashed, finished, _ = env.step(step(observation))
+    assert finished and not crashed
+
+
+def test_the_adaptive_car_takes_its_estimator_along(build, tmp_path):
+    env = gym.make("turbompc_gym/Racing-v0", plant={"friction": 1.3}, max_episode_steps=60)
+    policy = tg.make_policy(env, adaptive=True, horizon=10)
+    tg.export(policy, tmp_path)
+    assert_replays(build(tmp_path, "plain"), record(env, policy, 61), units=UNITS["racing"])
+
+
 def test_racing_agrees_to_a_millionth_of_a_newton_at_a_tight_tolerance(exported, build):
     folder, episodes = exported("racing", tolerance=1e-8)
     assert_replays(build(folder, "plain"), episodes)

@@ -57,7 +57,7 @@ def test_gymnasiums_statistics_read_same_step_episodes():
     for _ in range(4):
         env.step(np.array([[1.0], [0.5]]))
     assert list(env.length_queue) == [2, 2, 4]
-    with pytest.raises(ValueError, match="autoreset_mode.*SameStep"):
+    with pytest.raises(ValueError, match=r"autoreset_mode.*SameStep"):
         TaskVectorEnv(Counter, autoreset_mode="same")
 
 

@@ -163,3 +163,9 @@ def test_two_workers_fill_one_study_and_killing_one_loses_no_trial(tmp_path):
     with pytest.raises(ValueError, match="another rollout_steps"):
         train("integrator", out=tmp_path / "c", storage=url, **{**ONE_STEP, "rollout_steps": 2})
     assert not (tmp_path / "c").exists()
+
+
+def test_a_start_outside_the_search_range_draws_a_warning(tmp_path, no_report):
+    arguments = ONE_STEP | {"policy_arguments": {"weights": {"q": 1e4}}}
+    with pytest.warns(UserWarning, match="starting q is outside its search range"):
+        train("integrator", out=tmp_path, steps=1, **arguments)
