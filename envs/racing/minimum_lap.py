@@ -40,6 +40,8 @@ LAP_STATE_SCALE = STATE_SCALE * np.array([1, 3, 1, 3, 3, 20, 3, 20])
 LAP_CONTROL_SCALE = CONTROL_SCALE * np.array([1, 5, 5])
 DEFECT_UNITS = np.array([1.0, 1.0, 1.0, 1.0, 1000.0, 1.0, 1.0, 1.0])  # the load transfer's is in kN
 SATURATION = 0.9  # 99.9% of the grip; at 1, the force has no slope left
+# Hard rows can leave a hairpin's linearisation all but infeasible. These give under a millimetre.
+SLACK_WEIGHT = 1e3
 GUESS_SHARE = 0.7  # of the friction
 OPTIONS = Options(tolerance=1e-3, max_iterations=500)
 
@@ -93,11 +95,13 @@ def lap_problem(intervals: int) -> Problem:
             state_bounds(
                 lambda p, t: jnp.where(entries == OFFSET, -p.room[t, 0], LOWER),
                 lambda p, t: jnp.where(entries == OFFSET, p.room[t, 1], UPPER),
+                slack_weight=SLACK_WEIGHT,
             ),
             control_bounds(vehicle.CONTROL_LOWER, vehicle.CONTROL_UPPER),
             Constraint(
                 lambda x, u, p, t: limits.saturations(x[:STATES], u, p.friction),
                 upper=SATURATION**2,
+                slack_weight=SLACK_WEIGHT,
                 name="tyres",
             ),
             Constraint(
