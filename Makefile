@@ -12,7 +12,7 @@ STRICT := --config-settings cmake.define.TURBOMPC_WERROR=ON
 
 .PHONY: run test lint test-slow test-slow-solver test-slow-others test-hunt test-integrations \
 	test-sanitizers test-eight-wide test-newest test-package test-export test-cuda test-gpu \
-	bench bench-full clean
+	bench bench-full animation clean
 
 run: .venv/plain
 	$(BIN)/turbompc-gym train point-mass
@@ -68,6 +68,9 @@ bench: .venv/dev
 
 bench-full: .venv/dev
 	$(BIN)/python benchmarks/speed.py --full
+
+animation: .venv/dev
+	$(BIN)/python benchmarks/animation.py
 
 clean:
 	rm -rf .venv .venv-newest build

@@ -1,6 +1,6 @@
 """Balance Gymnasium's InvertedDoublePendulum-v5, with its own MJCF file as the MPC's model.
 
-Nothing is trained. Needs the `humanoid` extra, which brings MuJoCo and MJX.
+Nothing is trained. Needs gymnasium[mujoco], and the `humanoid` extra for MJX.
 """
 
 import argparse
