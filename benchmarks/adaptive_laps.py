@@ -82,7 +82,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tracks", nargs="*", type=Path, help="track files")
     parser.add_argument("--generated", type=int, default=0, help="this many random circuits")
-    parser.add_argument("--seed", type=int, default=100, help="of the first of those")
+    parser.add_argument("--seed", type=int, default=200, help="of the first of those")
     parser.add_argument("--only", choices=["laps", "gaps", "surprises"])
     arguments = parser.parse_args()
     seeds = range(arguments.seed, arguments.seed + arguments.generated)

@@ -117,7 +117,7 @@ def seconds_to_train(seed: int, folder: Path) -> float:
     return time.perf_counter() - began
 
 
-def ppo_rows(id: str, seed: int, budgets: list[float]) -> Iterator[list[object]]:
+def ppo_row(id: str, seed: int, budget: float) -> list[object]:
     """Its clock starts after its imports and compilation."""
     import torch
     from stable_baselines3 import PPO
@@ -127,16 +127,15 @@ def ppo_rows(id: str, seed: int, budgets: list[float]) -> Iterator[list[object]]
     torch.set_num_threads(1)
     env = Sb3VecEnv(gym.make_vec(id, PPO_LANES))
     agent, spent = PPO("MlpPolicy", env, seed=seed, device="cpu", **PPO_SETTINGS).learn(1), 0.0
-    for budget in budgets:
-        while spent < budget:
-            began = time.perf_counter()
-            agent.learn(1, reset_num_timesteps=False)
-            spent += time.perf_counter() - began
-        results = flown(id, lambda seen: agent.predict(seen, deterministic=True)[0])
-        yield [f"PPO, seed {seed}", spent, agent.num_timesteps, *results]
+    while spent < budget:
+        began = time.perf_counter()
+        agent.learn(1, reset_num_timesteps=False)
+        spent += time.perf_counter() - began
+    results = flown(id, lambda seen: agent.predict(seen, deterministic=True)[0])
+    return [f"PPO, seed {seed}", spent, agent.num_timesteps, *results]
 
 
-def rows(seeds: int, longer: float, scratch: Path) -> Iterator[list[object]]:
+def rows(seeds: int, scratch: Path) -> Iterator[list[object]]:
     yield ["untrained MPC", 0, 0, *flown(ID, mpc_actor(tg.make_policy("quadrotor")))]
     for_ppo = tg.register_task("quadrotor-for-ppo", QuadrotorForPpo)
     for seed in range(seeds):
@@ -147,19 +146,16 @@ def rows(seeds: int, longer: float, scratch: Path) -> Iterator[list[object]]:
         yield [f"trained MPC, seed {seed}", seconds, steps, *flown(ID, mpc_actor(policy))]
         if seed == 0:
             yield ["the same, exported", "", "", *flown(ID, exported_actor(policy, run / "export"))]
-        yield from ppo_rows(for_ppo, seed, [seconds, *[longer * seconds] * (longer > 1)])
+        yield ppo_row(for_ppo, seed, seconds)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument(
-        "--longer", type=float, default=1, help="PPO also gets this many times more"
-    )
     arguments = parser.parse_args()
     header = ["controller", "seconds", "steps", "RMS error, m", "gates missed", "crashes"]
     with tempfile.TemporaryDirectory() as scratch:
-        table = rows(arguments.seeds, arguments.longer, Path(scratch))
+        table = rows(arguments.seeds, Path(scratch))
         print_table(f"On {PLANTS} fresh plants", header, table)
 
 

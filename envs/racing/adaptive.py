@@ -23,11 +23,11 @@ from turbompc_gym.envs.racing.controller import (
     TIME,
     starting_at,
 )
-from turbompc_gym.envs.racing.estimator import LEAST, MOST, Estimate, FrictionEstimator
+from turbompc_gym.envs.racing.estimator import LEAST, MOST, Estimate, FrictionEstimator, car_of
 from turbompc_gym.envs.racing.pace import braking_speeds, lap_speeds
 from turbompc_gym.envs.racing.simulator import RAMP
 from turbompc_gym.envs.racing.track import Track
-from turbompc_gym.envs.racing.vehicle import Motion
+from turbompc_gym.envs.racing.vehicle import Car, Motion
 from turbompc_gym.solver import (
     Constraint,
     Guess,
@@ -58,6 +58,7 @@ TORQUE_UNIT = 1000.0  # N m
 class Params(NamedTuple):
     weights: Weights
     friction: jax.Array
+    car: Car
     lengths: jax.Array  # (N,), m
     curvature: jax.Array  # (N,), the mean over each interval
     room: jax.Array  # (N + 1, 2), m to the right and to the left
@@ -67,7 +68,7 @@ class Params(NamedTuple):
 def _defect(
     x: jax.Array, u: jax.Array, x_next: jax.Array, u_next: jax.Array, p: Params, t: jax.Array
 ) -> jax.Array:
-    return limits.defect((x, u), (x_next, u_next), p.lengths[t], p.curvature[t], p.friction)
+    return limits.defect((x, u), (x_next, u_next), p.lengths[t], p.curvature[t], p.friction, p.car)
 
 
 def _effort(x: jax.Array, u: jax.Array, p: Params, t: jax.Array) -> jax.Array:
@@ -115,7 +116,7 @@ def adaptive_problem(horizon: int) -> Problem:
             ),
             control_bounds(vehicle.CONTROL_LOWER, vehicle.CONTROL_UPPER, stages=slice(1, None)),
             Constraint(
-                lambda x, u, p, t: limits.saturations(x, u, p.friction),
+                lambda x, u, p, t: limits.saturations(x, u, p.friction, p.car),
                 upper=lambda p, t: p.weights["saturation"] ** 2,
                 slack_weight=TYRE_SLACK_WEIGHT,
                 stages=slice(1, None),
@@ -173,7 +174,7 @@ class AdaptiveMpc(EstimatingMpc):
         return jnp.concatenate([position + np.array([0, RAMP]), self.grid.place(nodes)])
 
     def first_estimate(self, observation: jax.Array, weights: Weights) -> Estimate:
-        return Estimate(weights["friction"], jnp.zeros((), bool), observation)
+        return Estimate(weights["friction"], jnp.ones(3), jnp.zeros((), bool), observation)
 
     def next_estimate(self, last: Estimate, observation: jax.Array, weights: Weights) -> Estimate:
         return self.estimator.update(last, observation, self.first_estimate(observation, weights))
@@ -181,13 +182,15 @@ class AdaptiveMpc(EstimatingMpc):
     def inputs_with(self, estimate: Estimate, observation: jax.Array, weights: Weights) -> Inputs:
         places = self._places(observation[POSITION])
         column = (estimate.friction - FRICTIONS[0]) / (FRICTIONS[1] - FRICTIONS[0])
+        speeds = between(self.track.look_up(self._safe_speeds, places).T, column[None])[0]
         params = Params(
             weights=weights,
             friction=estimate.friction,
+            car=car_of(estimate.shares),
             lengths=jnp.diff(places),
             curvature=self._road.curvature(places),
             room=self._road.room(places) - weights["margin"],
-            speeds=between(self.track.look_up(self._safe_speeds, places).T, column[None])[0],
+            speeds=speeds / jnp.sqrt(jnp.maximum(estimate.shares[0], 1.0)),  # for the same brakes
         )
         return Inputs(jnp.append(observation[:TIME], 0.0), params, observation[CONTROL])
 

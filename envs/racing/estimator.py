@@ -3,6 +3,9 @@
 The friction is a free first state of a problem whose stages are short steps of the period between
 them. Its cost is the miss of the second observation, and the change from the last estimate. So the
 estimate moves when the tyres work hard enough to show the friction, and holds when they do not.
+
+The car's mass and its tyres' stiffnesses are estimated too. Otherwise a stiff tyre
+would pass for a road with more grip.
 """
 
 from typing import NamedTuple
@@ -14,22 +17,34 @@ import numpy as np
 from turbompc_gym.common.trees import select
 from turbompc_gym.envs.racing.controller import CONTROL, POSITION, STATE_SCALE, TIME
 from turbompc_gym.envs.racing.simulator import PERIOD, RAMP
-from turbompc_gym.envs.racing.vehicle import Control, Motion, rates
+from turbompc_gym.envs.racing.vehicle import NOMINAL, Car, Control, Motion, rates
 from turbompc_gym.solver import Guess, Options, Problem, Status, implicit, solve, state_bounds
 
 STAGES = 10
 MEASURED = 5  # states: those that the tyres move directly
-LEAST, MOST = 0.2, 2.5
-# The misses to expect of a right friction, and the change to expect of it in one period.
+LEAST, MOST = 0.2, 2.5  # of the friction
+LOWER, UPPER = np.array([LEAST, 0.5, 0.5, 0.5]), np.array([MOST, 2.0, 2.0, 2.0])
+# The misses to expect of a right estimate, and the changes to expect of it in one period.
 MISSES = np.array([5e-3, 1e-2, 1e-3, 5e-2, 100.0])
-CHANGE = 0.05
+CHANGES = np.array([0.05, 0.03, 0.04, 0.04])
 _AT_THE_END = np.array([0.5, 0.5, 0.5, 0.6, 0.5])  # the stiff wheel speed must not ring
 
 
 class Estimate(NamedTuple):
     friction: jax.Array
-    failed: jax.Array  # this step's solve did, so the friction is the last step's
+    shares: jax.Array  # of the nominal mass, front stiffness and rear stiffness
+    failed: jax.Array  # this step's solve did, so the estimate is the last step's
     observation: jax.Array  # at which it was made
+
+
+def car_of(shares: jax.Array) -> Car:
+    mass, front, rear = shares
+    return Car(
+        mass * NOMINAL.mass,
+        NOMINAL.yaw_inertia,
+        front * NOMINAL.front_stiffness,
+        rear * NOMINAL.rear_stiffness,
+    )
 
 
 class _Window(NamedTuple):
@@ -43,17 +58,21 @@ def _defect(
 ) -> jax.Array:
     def slope(x: jax.Array, control: jax.Array) -> jax.Array:
         motion = Motion(*x[:MEASURED], *jnp.zeros(3))
-        return jnp.stack(rates(motion, Control(*control), 0.0, x[-1], x[-1])[0][:MEASURED])
+        friction, car = x[MEASURED], car_of(x[MEASURED + 1 :])
+        return jnp.stack(
+            rates(motion, Control(*control), 0.0, friction, friction, car)[0][:MEASURED]
+        )
 
     mean = (1 - _AT_THE_END) * slope(x, p.controls[t]) + _AT_THE_END * slope(
         x_next, p.controls[t + 1]
     )
-    return x_next - x - jnp.append(PERIOD / STAGES * mean, 0.0)
+    return x_next - x - jnp.append(PERIOD / STAGES * mean, np.zeros(len(CHANGES)))
 
 
 def _surprise(x: jax.Array, u: jax.Array, p: _Window, t: jax.Array) -> jax.Array:
     misses = (x[:MEASURED] - p.reached) / MISSES
-    return misses @ misses + ((x[-1] - p.prior) / CHANGE) ** 2 + u @ u
+    changes = (x[MEASURED:] - p.prior) / CHANGES
+    return misses @ misses + changes @ changes + u @ u
 
 
 class FrictionEstimator:
@@ -63,16 +82,16 @@ class FrictionEstimator:
         unbounded = np.full(MEASURED, np.inf)
         self.problem = Problem(
             horizon=STAGES,
-            state_dim=MEASURED + 1,
+            state_dim=MEASURED + len(CHANGES),
             control_dim=1,  # the least that a problem has; it stays zero
             dynamics=implicit(_defect),
             cost=lambda x, u, p, t: u @ u,
             terminal_cost=_surprise,
             constraints=[
-                state_bounds(np.append(-unbounded, LEAST), np.append(unbounded, MOST), stages=[0])
+                state_bounds(np.append(-unbounded, LOWER), np.append(unbounded, UPPER), stages=[0])
             ],
-            state_scale=np.append(STATE_SCALE[:MEASURED], 1.0),
-            free_initial=[MEASURED],
+            state_scale=np.append(STATE_SCALE[:MEASURED], np.ones(len(CHANGES))),
+            free_initial=list(range(MEASURED, MEASURED + len(CHANGES))),
         )
 
     def update(self, last: Estimate, observation: jax.Array, first: Estimate) -> Estimate:
@@ -88,12 +107,14 @@ class FrictionEstimator:
         ramp = jnp.minimum((driven - gain * (1 - share)) * share / jnp.minimum(driven, RAMP), 1.0)
         controls = before[CONTROL] + ramp[:, None] * (observation - before)[CONTROL]
         states = before[:MEASURED] + share[:, None] * (observation - before)[:MEASURED]
-        guess = jnp.column_stack([states, jnp.full(STAGES + 1, last.friction)])
+        prior = jnp.append(last.friction, last.shares)
+        guess = jnp.column_stack([states, jnp.tile(prior, (STAGES + 1, 1))])
         # NaN ends at once a solve whose answer is not used.
         x0 = jnp.where(follows, guess[0], jnp.nan)
-        window = _Window(last.friction, controls, observation[:MEASURED])
+        window = _Window(prior, controls, observation[:MEASURED])
         found = solve(self.problem, x0, window, Guess(guess, np.zeros(1)), options=self.options)
 
         solved = found.status == Status.SOLVED
-        friction = jnp.where(solved, found.states[0, -1], last.friction)
-        return select(same_episode, Estimate(friction, follows & ~solved, observation), first)
+        new = jnp.where(solved, found.states[0, MEASURED:], prior)
+        estimate = Estimate(new[0], new[1:], follows & ~solved, observation)
+        return select(same_episode, estimate, first)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from turbompc_gym.envs.racing import vehicle
 from turbompc_gym.envs.racing.track import Track
-from turbompc_gym.envs.racing.vehicle import Control, Motion
+from turbompc_gym.envs.racing.vehicle import NOMINAL, Car, Control, Motion
 from turbompc_gym.solver.runtime.closures import as_data
 
 # The share of each state's slope that is taken at an interval's end. The trapezoid rule would let
@@ -22,20 +22,21 @@ def defect(
     length: jax.Array | float,
     curvature: jax.Array,
     friction: jax.Array,
+    car: Car = NOMINAL,
 ) -> jax.Array:
     """Zero where the state and control `end` follow from `start`, over an interval of the track."""
 
     def per_metre(x: jax.Array, u: jax.Array) -> jax.Array:
-        rates, progress = vehicle.rates(Motion(*x), Control(*u), curvature, friction, friction)
+        rates, progress = vehicle.rates(Motion(*x), Control(*u), curvature, friction, friction, car)
         return jnp.stack(rates) / progress
 
     slope = (1 - _AT_THE_END) * per_metre(*start) + _AT_THE_END * per_metre(*end)
     return end[0] - start[0] - length * slope
 
 
-def saturations(x: jax.Array, u: jax.Array, friction: jax.Array) -> jax.Array:
+def saturations(x: jax.Array, u: jax.Array, friction: jax.Array, car: Car = NOMINAL) -> jax.Array:
     """The squares of both axles' `saturation`, which are smooth where a tyre does not slip."""
-    axles = vehicle.axles(Motion(*x), Control(*u), friction, friction)
+    axles = vehicle.axles(Motion(*x), Control(*u), friction, friction, car)
     return jnp.stack([axle.saturation**2 for axle in axles])
 
 

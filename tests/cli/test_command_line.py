@@ -84,6 +84,16 @@ def test_a_users_own_task_trains_evaluates_and_films(capsys):
         assert gif.n_frames == imageio_ffmpeg.count_frames_and_secs("film.mp4")[0] == 5
 
 
+def test_a_run_keeps_its_plant_and_an_evaluation_can_replace_it(capsys):
+    Path("cart.py").write_text(OWN_TASK.replace("Integrator", "Geared"))
+    assert main(["train", "cart.py", "--steps=0", "--out=run", '--plant={"drift": 0.5}']) == 0
+    for flags, drift in (([], 0.5), (['--plant={"drift": [0.2, 0.2]}'], 0.2)):
+        capsys.readouterr()
+        assert main(["eval", "run", "--import=cart.py", "--json", *flags]) == 0
+        figures = json.loads(capsys.readouterr().out)
+        assert figures["mean_return"] == pytest.approx(-4 * drift**2, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -100,6 +110,8 @@ def test_a_users_own_task_trains_evaluates_and_films(capsys):
         ("train drone --trainer ppo", "invalid choice"),
         ('train drone --options {"tolerance":"tight"}', "tolerance"),
         ("train drone --out cart.py", "neither empty nor a run"),
+        ('train drone --plant {"mas":3}', "unknown Drone plant parameter 'mas'"),
+        ("eval drone --plant 3", "expected JSON like"),
         ("train missing.py", "missing.py: no such file"),
         ("train broken.py", "broken.py, line 2: NameError"),
         ("eval faulty.py", "faulty.py, line 5: AttributeError: 'Faulty' object has no"),

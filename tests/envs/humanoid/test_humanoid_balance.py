@@ -29,9 +29,9 @@ def active_bounds(plan):
     return np.sum(np.minimum(plan.controls - MIN_FORCES, MAX_FORCES - plan.controls) < 1e-3)
 
 
-def episode(controller, push, physics="mujoco", steps=200):
+def episode(controller, push, physics="mujoco", steps=200, plant=None):
     """The observations of an episode, until a fall if there is one."""
-    env = gym.make(ID, physics=physics)
+    env = gym.make(ID, physics=physics, plant=plant)
     observations, memory, fallen = [env.reset(seed=0, options={"push": push})[0]], None, False
     while not fallen and len(observations) <= steps:
         action = REST_FORCES
@@ -90,9 +90,10 @@ def test_the_mpc_recovers_from_90_newtons(policy):
 
 
 @pytest.mark.slow
-def test_mjx_follows_mujoco_in_closed_loop(policy):
-    on_device = episode(policy, (90, 0), "mjx", steps=160)
-    np.testing.assert_allclose(on_device, episode(policy, (90, 0), steps=160), rtol=0, atol=1e-8)
+@pytest.mark.parametrize("plant", [None, {"mass": 35, "friction": 0.8}], ids=["nominal", "heavier"])
+def test_mjx_follows_mujoco_in_closed_loop(policy, plant):
+    on_device, on_host = (episode(policy, (90, 0), name, 160, plant) for name in ("mjx", "mujoco"))
+    np.testing.assert_allclose(on_device, on_host, rtol=0, atol=1e-8)
 
 
 @pytest.mark.slow

@@ -30,8 +30,9 @@ def test_lap_times_lie_between_the_steps_and_a_crash_sets_none():
     assert lap_metrics([crashed], [times], 10) == {"finishers": 0}
 
 
-def test_the_estimate_finds_the_friction_follows_a_drop_and_starts_afresh(tmp_path):
+def test_the_estimate_finds_the_road_and_the_car_follows_a_drop_and_starts_afresh(tmp_path):
     plant = {"friction": 1.3, "friction_change": 0.85, "change_time": 10.0}
+    plant |= {"mass": 2200, "front_stiffness": 135e3, "rear_stiffness": 253e3}
     env = gym.make("turbompc_gym/Racing-v0", plant=plant)
     tg.make_policy(env, adaptive=True).save(tmp_path / "car.npz")
     policy = tg.load_policy(tmp_path / "car.npz")
@@ -42,7 +43,8 @@ def test_the_estimate_finds_the_friction_follows_a_drop_and_starts_afresh(tmp_pa
         observation, _, crashed, _, _ = env.step(action)
         assert not (crashed or state.failed or state.estimate.failed)
         estimates.append(state.estimate.friction)
-    assert_allclose([estimates[i] for i in (0, 99, 199)], [0.6, 1.3, 1.3 * 0.85], rtol=0.01)
+    assert_allclose([estimates[i] for i in (0, 99, 199)], [0.6, 1.3, 1.3 * 0.85], rtol=0.02)
+    assert_allclose(state.estimate.shares, [1.1, 0.9, 1.1], rtol=0.02)
     for start in (True, False):  # a clock that has gone back shows a new episode too
         assert policy.predict(first, state, start)[1].estimate.friction == pytest.approx(0.6)
 
