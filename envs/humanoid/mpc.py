@@ -28,11 +28,14 @@ class BalanceMpc(Mpc):
     options = Options(max_iterations=20, max_qp_iterations=30)
 
     def __init__(self, horizon: int, learn_model: bool = False) -> None:
+        def rate(x: jax.Array, u: jax.Array, weights: Weights, t: jax.Array) -> jax.Array:
+            return body.state_rate(x, u, weights["mass"] if learn_model else body.MASS)
+
         problem = Problem(
             horizon=horizon,
             state_dim=12,
             control_dim=6,
-            dynamics=rk4(lambda x, u, w, t: body.state_rate(x, u, w.get("mass", body.MASS)), DT),
+            dynamics=rk4(rate, DT),
             cost=stage_cost,
             terminal_cost=stage_cost,
             constraints=[control_bounds(body.MIN_FORCES, body.MAX_FORCES)],

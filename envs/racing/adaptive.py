@@ -23,7 +23,14 @@ from turbompc_gym.envs.racing.controller import (
     TIME,
     starting_at,
 )
-from turbompc_gym.envs.racing.estimator import LEAST, MOST, Estimate, FrictionEstimator, car_of
+from turbompc_gym.envs.racing.estimator import (
+    LEAST,
+    MOST,
+    Estimate,
+    FrictionEstimator,
+    car_of,
+    initial_estimate,
+)
 from turbompc_gym.envs.racing.pace import braking_speeds, lap_speeds
 from turbompc_gym.envs.racing.simulator import RAMP
 from turbompc_gym.envs.racing.track import Track
@@ -174,7 +181,7 @@ class AdaptiveMpc(EstimatingMpc):
         return jnp.concatenate([position + np.array([0, RAMP]), self.grid.place(nodes)])
 
     def first_estimate(self, observation: jax.Array, weights: Weights) -> Estimate:
-        return Estimate(weights["friction"], jnp.ones(3), jnp.zeros((), bool), observation)
+        return initial_estimate(weights["friction"], observation)
 
     def next_estimate(self, last: Estimate, observation: jax.Array, weights: Weights) -> Estimate:
         return self.estimator.update(last, observation, self.first_estimate(observation, weights))

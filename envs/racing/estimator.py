@@ -1,11 +1,10 @@
 """Moving-horizon estimation of the road's friction, from two observations in a row.
 
-The friction is a free first state of a problem whose stages are short steps of the period between
-them. Its cost is the miss of the second observation, and the change from the last estimate. So the
-estimate moves when the tyres work hard enough to show the friction, and holds when they do not.
-
-The car's mass and its tyres' stiffnesses are estimated too. Otherwise a stiff tyre
-would pass for a road with more grip.
+The car's mass and its tyres' stiffnesses are estimated with it, since a stiff tyre would otherwise
+pass for a road with more grip. The four are free first states of a problem whose stages are short
+steps of the period between the observations. Its cost is the miss of the second observation, and an
+arrival cost that stands for all earlier ones, carried as in an extended information filter. So the
+friction moves when the tyres work hard enough to show it, and holds when they do not.
 """
 
 from typing import NamedTuple
@@ -24,15 +23,17 @@ STAGES = 10
 MEASURED = 5  # states: those that the tyres move directly
 LEAST, MOST = 0.2, 2.5  # of the friction
 LOWER, UPPER = np.array([LEAST, 0.5, 0.5, 0.5]), np.array([MOST, 2.0, 2.0, 2.0])
-# The misses to expect of a right estimate, and the changes to expect of it in one period.
+# Standard deviations of a right estimate's misses, of the first estimate, and of a period's change.
 MISSES = np.array([5e-3, 1e-2, 1e-3, 5e-2, 100.0])
-CHANGES = np.array([0.05, 0.03, 0.04, 0.04])
+DOUBTS = np.array([0.3, 0.1, 0.1, 0.1])
+CHANGES = np.array([0.05, 0.003, 0.003, 0.003])
 _AT_THE_END = np.array([0.5, 0.5, 0.5, 0.6, 0.5])  # the stiff wheel speed must not ring
 
 
 class Estimate(NamedTuple):
     friction: jax.Array
     shares: jax.Array  # of the nominal mass, front stiffness and rear stiffness
+    information: jax.Array  # (4, 4), the inverse of the covariance of those four
     failed: jax.Array  # this step's solve did, so the estimate is the last step's
     observation: jax.Array  # at which it was made
 
@@ -49,34 +50,53 @@ def car_of(shares: jax.Array) -> Car:
 
 class _Window(NamedTuple):
     prior: jax.Array
+    information: jax.Array
     controls: jax.Array  # (STAGES + 1, 3)
     reached: jax.Array  # (MEASURED,)
+
+
+def _slope(x: jax.Array, control: jax.Array) -> jax.Array:
+    motion = Motion(*x[:MEASURED], *jnp.zeros(3))
+    friction, car = x[MEASURED], car_of(x[MEASURED + 1 :])
+    return jnp.stack(rates(motion, Control(*control), 0.0, friction, friction, car)[0][:MEASURED])
 
 
 def _defect(
     x: jax.Array, u: jax.Array, x_next: jax.Array, _: jax.Array, p: _Window, t: jax.Array
 ) -> jax.Array:
-    def slope(x: jax.Array, control: jax.Array) -> jax.Array:
-        motion = Motion(*x[:MEASURED], *jnp.zeros(3))
-        friction, car = x[MEASURED], car_of(x[MEASURED + 1 :])
-        return jnp.stack(
-            rates(motion, Control(*control), 0.0, friction, friction, car)[0][:MEASURED]
-        )
-
-    mean = (1 - _AT_THE_END) * slope(x, p.controls[t]) + _AT_THE_END * slope(
-        x_next, p.controls[t + 1]
-    )
+    start, end = _slope(x, p.controls[t]), _slope(x_next, p.controls[t + 1])
+    mean = (1 - _AT_THE_END) * start + _AT_THE_END * end
     return x_next - x - jnp.append(PERIOD / STAGES * mean, np.zeros(len(CHANGES)))
 
 
 def _surprise(x: jax.Array, u: jax.Array, p: _Window, t: jax.Array) -> jax.Array:
     misses = (x[:MEASURED] - p.reached) / MISSES
-    changes = (x[MEASURED:] - p.prior) / CHANGES
-    return misses @ misses + changes @ changes + u @ u
+    change = x[MEASURED:] - p.prior
+    return misses @ misses + change @ p.information @ change + u @ u
+
+
+def _aged(information: jax.Array) -> jax.Array:
+    """With each change's variance added to the covariance, by Sherman and Morrison's formula."""
+    for index, change in enumerate(CHANGES):
+        row = information[index]
+        information -= jnp.outer(row, row) / (change**-2 + row[index])
+    return information
+
+
+def _gained(x: jax.Array, control: jax.Array) -> jax.Array:
+    """The information in one period about `x`. A state that settles sooner shows less of it."""
+    jacobian = jax.jacfwd(_slope)(x, control)
+    duration = PERIOD / (1 + PERIOD / 2 * jnp.abs(jnp.diagonal(jacobian)))
+    rows = jacobian[:, MEASURED:] * (duration / MISSES)[:, None]
+    return rows.T @ rows
+
+
+def initial_estimate(friction: jax.Array, observation: jax.Array) -> Estimate:
+    return Estimate(friction, jnp.ones(3), jnp.diag(DOUBTS**-2), jnp.zeros((), bool), observation)
 
 
 class FrictionEstimator:
-    options = Options(hessian="gauss_newton", tolerance=1e-5, max_iterations=20)
+    options = Options(tolerance=1e-5, max_iterations=50)
 
     def __init__(self) -> None:
         unbounded = np.full(MEASURED, np.inf)
@@ -111,10 +131,13 @@ class FrictionEstimator:
         guess = jnp.column_stack([states, jnp.tile(prior, (STAGES + 1, 1))])
         # NaN ends at once a solve whose answer is not used.
         x0 = jnp.where(follows, guess[0], jnp.nan)
-        window = _Window(prior, controls, observation[:MEASURED])
+        information = _aged(last.information)
+        window = _Window(prior, information, controls, observation[:MEASURED])
         found = solve(self.problem, x0, window, Guess(guess, np.zeros(1)), options=self.options)
 
         solved = found.status == Status.SOLVED
         new = jnp.where(solved, found.states[0, MEASURED:], prior)
-        estimate = Estimate(new[0], new[1:], follows & ~solved, observation)
+        gained = _gained(found.states[STAGES // 2], controls[STAGES // 2])
+        information += jnp.where(solved, gained, 0.0)
+        estimate = Estimate(new[0], new[1:], information, follows & ~solved, observation)
         return select(same_episode, estimate, first)
